@@ -1,0 +1,49 @@
+//! Threads for work that must stay out of the way of requests.
+
+use std::io;
+use std::sync::mpsc::{self, RecvTimeoutError};
+use std::thread::{self, JoinHandle};
+use std::time::Duration;
+
+/// Starts a thread that yields the processor to the workers.
+pub fn spawn(name: &str, work: impl FnOnce() + Send + 'static) -> io::Result<JoinHandle<()>> {
+    thread::Builder::new().name(name.to_owned()).spawn(|| {
+        lower_priority();
+        work();
+    })
+}
+
+/// Only Linux gives each thread a priority of its own.
+pub fn lower_priority() {
+    #[cfg(target_os = "linux")]
+    let _ = rustix::process::nice(10);
+}
+
+/// A job that repeats on its own thread. Dropping this runs it a last time and waits for it.
+pub struct Repeating {
+    stop: mpsc::SyncSender<()>,
+    thread: Option<JoinHandle<()>>,
+}
+
+impl Repeating {
+    /// `job` is told whether this run is the last.
+    pub fn start(name: &str, period: Duration, mut job: impl FnMut(bool) + Send + 'static) -> io::Result<Self> {
+        let (stop, stopped) = mpsc::sync_channel(1);
+        let thread = spawn(name, move || {
+            while stopped.recv_timeout(period) == Err(RecvTimeoutError::Timeout) {
+                job(false);
+            }
+            job(true);
+        })?;
+        Ok(Self { stop, thread: Some(thread) })
+    }
+}
+
+impl Drop for Repeating {
+    fn drop(&mut self) {
+        let _ = self.stop.send(());
+        if let Some(thread) = self.thread.take() {
+            let _ = thread.join();
+        }
+    }
+}

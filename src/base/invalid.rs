@@ -1,0 +1,75 @@
+//! Why a value that a person typed cannot be used.
+
+use serde::Serialize;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
+#[serde(rename_all = "SCREAMING_SNAKE_CASE")]
+pub enum Fault {
+    SyntaxError,
+    MissingRequired,
+    TypeError,
+    RangeError,
+    UnknownField,
+    UnknownTier,
+    DuplicatePolicyId,
+    InvalidCidrMask,
+    WindowLogicError,
+    TierHierarchyViolation,
+    DuplicateApiKey,
+    IpListConflict,
+    FileError,
+    SealedValueError,
+    ConflictingSettings,
+    HighLimit,
+    UnreachablePolicy,
+    AnonymousUnlimited,
+    PlainSecret,
+    DefaultUsed,
+    IgnoredLine,
+    RestartRequired,
+}
+
+impl std::fmt::Display for Fault {
+    fn fmt(&self, formatter: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        self.serialize(formatter)
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+#[error("{cause}; {remedy}")]
+pub struct Invalid {
+    pub fault: Fault,
+    pub cause: String,
+    pub remedy: String,
+}
+
+pub type Parsed<T> = Result<T, Invalid>;
+
+impl Fault {
+    pub fn because(self, cause: impl Into<String>, remedy: impl Into<String>) -> Invalid {
+        Invalid { fault: self, cause: cause.into(), remedy: remedy.into() }
+    }
+}
+
+/// `text` is not a `kind`.
+pub fn not_a(text: &str, kind: &str, remedy: impl Into<String>) -> Invalid {
+    Fault::TypeError.because(format!("{} is not {kind}", quoted(text)), remedy)
+}
+
+/// A person's text, shortened and with control characters escaped, for use in a message.
+pub fn quoted(text: &str) -> String {
+    let start = super::clip(text, 80);
+    format!("{start:?}{}", if start.len() < text.len() { "…" } else { "" })
+}
+
+/// Suggests the known name that `typed` is closest to, or lists them if none is close.
+pub fn suggest<'a>(typed: &str, known: impl IntoIterator<Item = &'a str>) -> String {
+    let known: Vec<&str> = known.into_iter().collect();
+    let typed = super::clip(typed, 80).to_lowercase();
+    let scored = known.iter().map(|name| (strsim::jaro_winkler(&typed, name), name));
+    match scored.max_by(|a, b| a.0.total_cmp(&b.0)) {
+        Some((likeness, name)) if likeness > 0.75 => format!("did you mean `{name}`?"),
+        Some(_) => format!("use one of: {}", known.join(", ")),
+        None => "none is defined".to_owned(),
+    }
+}

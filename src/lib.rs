@@ -1,0 +1,8 @@
+//! The inside of the `gateway` binary.
+//!
+//! This library exists only for the project's own tests and benchmarks. It is not a public API, and any release may
+//! change it.
+
+pub mod base;
+pub mod limit;
+pub mod message;
