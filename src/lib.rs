@@ -4,5 +4,7 @@
 //! change it.
 
 pub mod base;
+pub mod identity;
 pub mod limit;
 pub mod message;
+pub mod policy;

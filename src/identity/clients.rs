@@ -1,0 +1,115 @@
+//! Named clients, found by API key or by address range.
+
+use std::fmt;
+use std::sync::OnceLock;
+
+use compact_str::CompactString;
+use sha2::{Digest, Sha256};
+
+use super::networks::NetworkMap;
+use super::subject;
+use crate::base::Map;
+
+const MAX_KEY_BYTES: usize = 512;
+
+/// A tier's place in the configured list.
+pub type TierId = u16;
+
+#[derive(Clone, Debug)]
+pub struct Client {
+    pub name: CompactString,
+    pub subject: u64,
+    pub tier: Option<TierId>,
+}
+
+impl Client {
+    pub fn new(name: &str, tier: Option<TierId>) -> Self {
+        Self { name: name.into(), subject: subject::of_client(name), tier }
+    }
+}
+
+/// Stands for a secret wherever the secret itself need not be kept.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct Fingerprint([u8; 16]);
+
+impl Fingerprint {
+    pub fn of(secret: impl AsRef<[u8]>) -> Self {
+        let hash = Sha256::digest(secret);
+        Self(std::array::from_fn(|index| hash[index]))
+    }
+
+    /// Takes a key, or the id that `Display` gave it.
+    pub fn of_key_or_id(text: &str) -> Self {
+        let id = text.strip_prefix("sha256:").and_then(|digits| hex::FromHex::from_hex(digits).ok());
+        id.map_or_else(|| Self::of(text), Self)
+    }
+}
+
+impl fmt::Display for Fingerprint {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(formatter, "sha256:{}", hex::encode(self.0))
+    }
+}
+
+pub fn is_well_formed_key(key: &[u8]) -> bool {
+    (1..=MAX_KEY_BYTES).contains(&key.len()) && key.iter().all(u8::is_ascii_graphic)
+}
+
+#[derive(Debug)]
+pub struct ApiKey {
+    pub client: Client,
+    /// `u64::MAX` for never.
+    pub expires: u64,
+    pub active: bool,
+    /// Where it stands in the clients file.
+    pub line: u32,
+}
+
+#[derive(Debug, Default)]
+pub struct Clients {
+    pub keys: Map<Fingerprint, ApiKey>,
+    pub ranges: NetworkMap<Client>,
+    /// By the client's subject, so a client that signs must do so however it was identified.
+    pub signing_secrets: Map<u64, Vec<SigningSecret>>,
+    by_subject: OnceLock<Map<u64, Client>>,
+}
+
+pub struct SigningSecret {
+    pub bytes: Vec<u8>,
+    /// It stops working with the key on its row.
+    pub expires: u64,
+}
+
+impl fmt::Debug for SigningSecret {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        formatter.write_str("SigningSecret")
+    }
+}
+
+impl Clients {
+    pub fn usable_key(&self, fingerprint: &Fingerprint, now: u64) -> Option<&Client> {
+        self.keys.get(fingerprint).filter(|key| key.active && now < key.expires).map(|key| &key.client)
+    }
+
+    pub fn all(&self) -> impl Iterator<Item = &Client> {
+        self.keys.values().map(|key| &key.client).chain(self.ranges.entries().iter().map(|(_, client)| client))
+    }
+
+    pub fn keys_in_file_order(&self) -> Vec<(&Fingerprint, &ApiKey)> {
+        let mut keys: Vec<_> = self.keys.iter().collect();
+        keys.sort_unstable_by_key(|(_, key)| key.line);
+        keys
+    }
+
+    /// For operators' questions. The first one builds an index, in which a client's first active row speaks for it.
+    pub fn with_subject(&self, subject: u64) -> Option<&Client> {
+        let index = self.by_subject.get_or_init(|| {
+            let mut keys: Vec<&ApiKey> = self.keys.values().collect();
+            keys.sort_unstable_by_key(|key| (!key.active, key.line));
+            let clients =
+                keys.into_iter().map(|key| &key.client).chain(self.ranges.entries().iter().map(|(_, client)| client));
+            clients.rev().map(|client| (client.subject, client.clone())).collect()
+        });
+        index.get(&subject)
+    }
+}

@@ -1,0 +1,129 @@
+//! Finds the policies that match a request in time that does not grow with their number.
+
+use smallvec::SmallVec;
+
+use super::pattern::Segment;
+use super::{Facts, Matcher, Mode, Policy, path};
+use crate::base::Map;
+use crate::identity::clients::{Fingerprint, TierId};
+use crate::identity::networks::NetworkMap;
+
+/// A policy's place in the order of precedence: the lowest wins.
+pub(super) type Rank = u32;
+pub(super) type Ranks = SmallVec<[Rank; 8]>;
+
+#[derive(Debug, Default)]
+pub struct Policies {
+    pub(super) ranked: Vec<Policy>,
+    /// For each rank, the contest it takes part in. A layer has one for enforcing policies and one for shadows.
+    pub(super) contests: Vec<u32>,
+    root: Node,
+}
+
+/// A tree of path segments.
+#[derive(Debug, Default)]
+struct Node {
+    literals: Map<String, Node>,
+    parameter: Option<Box<Node>>,
+    ending_here: Shelf,
+    wildcards: Shelf,
+}
+
+/// The policies of one endpoint, each filed under the most telling thing that it asks of the caller.
+#[derive(Debug, Default)]
+struct Shelf {
+    for_anyone: Vec<Rank>,
+    by_tier: Map<TierId, Vec<Rank>>,
+    by_caller: Option<Box<CallerShelf>>,
+}
+
+#[derive(Debug, Default)]
+struct CallerShelf {
+    clients: Map<u64, Vec<Rank>>,
+    keys: Map<Fingerprint, Vec<Rank>>,
+    networks: NetworkMap<Vec<Rank>>,
+    hosts: Map<String, Vec<Rank>>,
+}
+
+impl Policies {
+    /// `policies` come in the order of their rows.
+    pub fn new(mut policies: Vec<Policy>) -> Self {
+        policies.sort_by_cached_key(Policy::precedence);
+        let mut root = Node::default();
+        let mut numbers: Map<(&str, Mode), u32> = Map::default();
+        let mut contests = Vec::with_capacity(policies.len());
+        for (rank, policy) in (0..).zip(&policies) {
+            root.shelf_for(&policy.matcher).file(&policy.matcher, rank);
+            let next = numbers.len() as u32;
+            contests.push(*numbers.entry((&policy.layer, policy.mode)).or_insert(next));
+        }
+        Self { ranked: policies, contests, root }
+    }
+
+    /// Winners first.
+    pub fn all(&self) -> &[Policy] {
+        &self.ranked
+    }
+
+    pub(super) fn matching(&self, facts: &Facts<'_>, reading: &str) -> Ranks {
+        let mut ranks = Ranks::new();
+        self.root.collect(path::segments(reading), facts, &mut ranks);
+        ranks.retain(|rank| self.ranked[*rank as usize].matcher.accepts(facts));
+        ranks.sort_unstable();
+        ranks
+    }
+}
+
+impl Node {
+    fn shelf_for(&mut self, matcher: &Matcher) -> &mut Shelf {
+        let Some(pattern) = &matcher.endpoint else { return &mut self.wildcards };
+        let node = pattern.segments.iter().fold(self, |node, segment| match segment {
+            Segment::Literal(text) => node.literals.entry(text.clone()).or_default(),
+            Segment::Parameter(_) => node.parameter.get_or_insert_default(),
+        });
+        if pattern.wildcard { &mut node.wildcards } else { &mut node.ending_here }
+    }
+
+    fn collect<'a>(&self, mut rest: impl Iterator<Item = &'a str> + Clone, facts: &Facts<'_>, ranks: &mut Ranks) {
+        self.wildcards.collect(facts, ranks);
+        let Some(segment) = rest.next() else { return self.ending_here.collect(facts, ranks) };
+        for child in self.literals.get(segment).into_iter().chain(self.parameter.as_deref()) {
+            child.collect(rest.clone(), facts, ranks);
+        }
+    }
+}
+
+impl Shelf {
+    fn file(&mut self, matcher: &Matcher, rank: Rank) {
+        let by_caller = &mut self.by_caller;
+        if let Some(key) = matcher.api_key {
+            by_caller.get_or_insert_default().keys.entry(key).or_default().push(rank);
+        } else if let Some(client) = &matcher.client {
+            by_caller.get_or_insert_default().clients.entry(client.subject).or_default().push(rank);
+        } else if let Some(network) = matcher.network {
+            by_caller.get_or_insert_default().networks.entry(network, Vec::new).push(rank);
+        } else if !matcher.hosts.is_empty() {
+            for host in &matcher.hosts {
+                by_caller.get_or_insert_default().hosts.entry(host.clone()).or_default().push(rank);
+            }
+        } else if let Some(tier) = matcher.tier {
+            self.by_tier.entry(tier).or_default().push(rank);
+        } else {
+            self.for_anyone.push(rank);
+        }
+    }
+
+    fn collect(&self, facts: &Facts<'_>, ranks: &mut Ranks) {
+        let mut add = |found: Option<&Vec<Rank>>| found.into_iter().flatten().for_each(|rank| ranks.push(*rank));
+        let client = facts.caller.client();
+        add(Some(&self.for_anyone));
+        add(client.and_then(|client| self.by_tier.get(&client.tier?)));
+        let Some(shelf) = &self.by_caller else { return };
+        add(client.and_then(|client| shelf.clients.get(&client.subject)));
+        add(facts.caller.key().and_then(|key| shelf.keys.get(&key)));
+        shelf.networks.each_holding(facts.address, |_, found| add(Some(found)));
+        if !shelf.hosts.is_empty() {
+            add(shelf.hosts.get(&facts.head.host().to_ascii_lowercase()));
+        }
+    }
+}

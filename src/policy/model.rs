@@ -1,0 +1,201 @@
+//! One policy, checked and ready to apply.
+
+use std::cmp::Reverse;
+use std::ops::RangeInclusive;
+
+use ipnet::IpNet;
+
+use super::{Facts, Part, Pattern};
+use crate::base::invalid::{Parsed, not_a};
+use crate::base::values;
+use crate::identity::clients::{Client, Fingerprint, TierId};
+use crate::limit::{Algorithm, FailureMode, Rule, digest};
+
+#[derive(Clone, Debug, Default)]
+pub struct Policy {
+    pub id: String,
+    pub origin: Origin,
+    pub matcher: Matcher,
+    /// Empty for `unlimited`.
+    pub limits: Vec<Limit>,
+    pub per: Vec<Part>,
+    pub layer: String,
+    pub cost: Cost,
+    pub count_on: Statuses,
+    pub reset_on: Statuses,
+    pub mode: Mode,
+    pub on_missing: OnMissing,
+    pub message: Option<String>,
+    pub on_failure: Option<FailureMode>,
+    pub hidden: bool,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub enum Origin {
+    Written {
+        file: std::sync::Arc<str>,
+        line: usize,
+    },
+    /// A tier's own limits.
+    Tier,
+    #[default]
+    BuiltIn,
+}
+
+/// Every part that is filled in must match.
+#[derive(Clone, Debug, Default)]
+pub struct Matcher {
+    pub endpoint: Option<Pattern>,
+    /// In upper case.
+    pub methods: Vec<String>,
+    /// In lower case.
+    pub hosts: Vec<String>,
+    pub client: Option<Client>,
+    pub api_key: Option<Fingerprint>,
+    pub network: Option<IpNet>,
+    pub tier: Option<TierId>,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct Limit {
+    pub rule: Rule,
+    /// The `rule` part of its counters' keys.
+    pub key: u64,
+}
+
+impl Limit {
+    /// Limits of the same `family`, algorithm and window share their counters.
+    pub fn new(family: &str, rule: Rule) -> Self {
+        let name = [family.as_bytes(), &[rule.algorithm as u8], &rule.window.code().to_be_bytes()].concat();
+        Self { rule, key: digest(b'r', &name) }
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Cost {
+    Fixed(u64),
+    /// One unit up front, and the number in this reply header in the end.
+    Response(String),
+}
+
+impl Default for Cost {
+    fn default() -> Self {
+        Self::Fixed(1)
+    }
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
+pub enum Mode {
+    #[default]
+    Enforce,
+    Shadow,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum OnMissing {
+    #[default]
+    Shared,
+    Skip,
+    Reject,
+}
+
+#[derive(Clone, Debug, Default)]
+pub struct Statuses(Vec<RangeInclusive<u16>>);
+
+impl Statuses {
+    pub fn parse(text: &str) -> Parsed<Self> {
+        let status = |item: &str| {
+            let range = match item.to_ascii_lowercase().strip_suffix("xx") {
+                Some(class) => values::number(class, 1..=5).map(|class| class as u16 * 100..=class as u16 * 100 + 99),
+                None => values::number(item, 100..=599).map(|status| status as u16..=status as u16),
+            };
+            range.map_err(|_| not_a(item, "a status", "write statuses like 401 403, or a class like 2xx"))
+        };
+        values::list(text, status).map(Self)
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.0.is_empty()
+    }
+
+    pub fn contains(&self, status: u16) -> bool {
+        self.0.iter().any(|range| range.contains(&status))
+    }
+}
+
+impl Policy {
+    pub fn score(&self) -> u32 {
+        let Matcher { endpoint, client, api_key, network, tier, .. } = &self.matcher;
+        let address = |network: IpNet| 300 + u32::from(network.prefix_len() / (network.max_prefix_len() / 32));
+        u32::from(client.is_some() || api_key.is_some()) * 10_000
+            + endpoint.as_ref().map_or(0, Pattern::score)
+            + network.map_or(0, address)
+            + u32::from(tier.is_some()) * 50
+    }
+
+    /// Sorts winners first. What it leaves equal is settled by the order of the rows.
+    pub(super) fn precedence(&self) -> Reverse<[u32; 5]> {
+        let Matcher { endpoint, hosts, methods, .. } = &self.matcher;
+        let literal_length = endpoint.as_ref().map_or(0, Pattern::literal_length) as u32;
+        let [host, method, written] =
+            [!hosts.is_empty(), !methods.is_empty(), self.origin != Origin::Tier].map(u32::from);
+        Reverse([self.score(), literal_length, host, method, written])
+    }
+
+    /// What makes this policy win against `loser`.
+    pub fn advantage_over(&self, loser: &Self) -> &'static str {
+        let reasons = [
+            "a higher score",
+            "a longer literal path",
+            "it names a host",
+            "it names a method",
+            "tier limits lose ties",
+        ];
+        let mut criteria = self.precedence().0.into_iter().zip(loser.precedence().0).zip(reasons);
+        criteria.find(|((own, other), _)| own != other).map_or("an earlier row", |(_, reason)| reason)
+    }
+
+    /// Such as `10/second 100/minute`.
+    pub fn describe_limits(&self) -> String {
+        let describe = |Limit { rule, .. }: &Limit| match rule.algorithm {
+            Algorithm::Concurrency => format!("{} at once", rule.limit),
+            _ => format!("{}/{}", rule.limit, rule.window),
+        };
+        let limits: Vec<String> = self.limits.iter().map(describe).collect();
+        if limits.is_empty() { "unlimited".to_owned() } else { limits.join(" ") }
+    }
+
+    /// Such as `ip+body:email`.
+    pub fn describe_per(&self) -> String {
+        self.per.iter().map(Part::to_string).collect::<Vec<_>>().join("+")
+    }
+
+    pub fn upfront_cost(&self) -> u64 {
+        if let Cost::Fixed(units) = self.cost { units } else { 1 }
+    }
+
+    /// Whether the upstream's reply can change what was charged.
+    pub fn depends_on_reply(&self) -> bool {
+        !self.count_on.is_empty() || !self.reset_on.is_empty() || matches!(self.cost, Cost::Response(_))
+    }
+
+    pub fn reads_body(&self) -> bool {
+        self.per.iter().any(|part| matches!(part, Part::Body(_)))
+    }
+}
+
+impl Matcher {
+    /// Checks everything but the endpoint, which the index has matched already.
+    pub(super) fn accepts(&self, facts: &Facts<'_>) -> bool {
+        let client = facts.caller.client();
+        let method = facts.head.method.as_str();
+        let names_method =
+            |own: &String| own.eq_ignore_ascii_case(method) || (own == "GET" && method.eq_ignore_ascii_case("HEAD"));
+        ((self.methods.is_empty() && !facts.preflight) || self.methods.iter().any(names_method))
+            && (self.hosts.is_empty() || self.hosts.iter().any(|host| host.eq_ignore_ascii_case(facts.head.host())))
+            && self.client.as_ref().is_none_or(|own| client.is_some_and(|client| client.subject == own.subject))
+            && self.api_key.is_none_or(|key| facts.caller.key() == Some(key))
+            && self.network.is_none_or(|network| network.contains(&facts.address))
+            && self.tier.is_none_or(|tier| client.is_some_and(|client| client.tier == Some(tier)))
+    }
+}

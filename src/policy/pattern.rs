@@ -1,0 +1,84 @@
+//! Endpoint patterns: `/a/b`, `/users/:id`, `/api/*` and `*`.
+
+use super::path;
+use crate::base::invalid::{Parsed, not_a};
+
+const MAX_SEGMENTS: usize = 64;
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Segment {
+    Literal(String),
+    Parameter(String),
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Pattern {
+    /// As it was written.
+    pub text: String,
+    pub segments: Vec<Segment>,
+    /// Anything may follow the segments, or nothing.
+    pub wildcard: bool,
+}
+
+impl Pattern {
+    pub fn parse(text: &str, case_sensitive: bool) -> Parsed<Self> {
+        let wrong = |remedy| Err(not_a(text, "an endpoint", remedy));
+        if text != "*" && !text.starts_with('/') {
+            return wrong("start it with a slash, like /api/users/:id or /api/*");
+        }
+        let mut written: Vec<&str> = path::segments(text).collect();
+        let wildcard = written.pop_if(|last| matches!(*last, "*" | "**")).is_some();
+        if written.len() > MAX_SEGMENTS {
+            return wrong("use at most 64 segments");
+        }
+        let mut segments = Vec::new();
+        for part in written {
+            let name = part.strip_prefix(':').or_else(|| part.strip_prefix('{')?.strip_suffix('}'));
+            segments.push(match name {
+                _ if part.contains('*') => return wrong("use * only as the whole last segment, and :name for others"),
+                _ if part.contains(['?', '#', ';', ' ']) => return wrong("give one path, with no query or space"),
+                _ if matches!(part, "." | "..") => return wrong("leave out dot segments"),
+                Some(name) if !name.is_empty() && !name.contains(['{', '}', '.']) => {
+                    Segment::Parameter(name.to_owned())
+                }
+                None if !part.contains(['{', '}']) => Segment::Literal(path::decode_segment(part, case_sensitive)),
+                _ => return wrong("make a parameter a whole segment, like /users/:id or /users/{id}"),
+            });
+        }
+        Ok(Self { text: text.to_owned(), segments, wildcard })
+    }
+
+    pub fn score(&self) -> u32 {
+        let parameters = self.segments.iter().filter(|segment| matches!(segment, Segment::Parameter(_))).count() as u32;
+        match parameters {
+            _ if self.wildcard => 100,
+            0 => 1000,
+            _ => 500u32.saturating_sub(10 * parameters),
+        }
+    }
+
+    pub fn literal_length(&self) -> usize {
+        let length = |segment: &Segment| if let Segment::Literal(text) = segment { text.len() + 1 } else { 0 };
+        self.segments.iter().map(length).sum()
+    }
+
+    pub fn parameter_position(&self, name: &str) -> Option<usize> {
+        self.segments.iter().position(|segment| matches!(segment, Segment::Parameter(own) if own == name))
+    }
+
+    /// For one-off questions; requests go through the index.
+    pub fn matches(&self, reading: &str) -> bool {
+        let mut found = path::segments(reading);
+        let fits = |segment: &Segment| match segment {
+            Segment::Literal(text) => found.next() == Some(text),
+            Segment::Parameter(_) => found.next().is_some(),
+        };
+        self.segments.iter().all(fits) && (self.wildcard || found.next().is_none())
+    }
+
+    /// The same for any two patterns that match the same paths.
+    pub fn shape(&self) -> String {
+        let parts = self.segments.iter().map(|segment| if let Segment::Literal(text) = segment { text } else { ":" });
+        format!("/{}", parts.chain(self.wildcard.then_some("*")).collect::<Vec<&str>>().join("/"))
+    }
+}
