@@ -4,6 +4,7 @@
 //! change it.
 
 pub mod base;
+pub mod config;
 pub mod identity;
 pub mod limit;
 pub mod message;

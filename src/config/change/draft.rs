@@ -1,0 +1,202 @@
+//! An edit is made on a copy, validated with all the other files, and only then written.
+
+use std::fs::File;
+use std::io::{self, Read, Seek};
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use toml_edit::DocumentMut;
+
+use crate::base::files::{self, Staged};
+use crate::base::invalid::{Fault, Invalid};
+use crate::config::format::{Row, RowChange, Schema, Table, Text, Values};
+use crate::config::sources::Content;
+use crate::config::{FileKind, Report, Setup, Snapshot, Sources, read};
+
+/// How often an edit starts again because a person saved the same file meanwhile.
+const ATTEMPTS: usize = 20;
+
+#[derive(Debug, thiserror::Error)]
+pub enum EditError {
+    #[error("{0}")]
+    Invalid(Report),
+    #[error("{0}")]
+    NotFound(String),
+    #[error("{0}")]
+    Unwritable(String),
+}
+
+impl From<Invalid> for EditError {
+    fn from(invalid: Invalid) -> Self {
+        let report = Report::default();
+        report.error("request", 1, invalid);
+        Self::Invalid(report)
+    }
+}
+
+pub struct Draft<'a> {
+    /// Says where the files are.
+    pub current: &'a Snapshot,
+    pub(super) setup: &'a Setup,
+    sources: Sources,
+    /// What each changed file held before.
+    originals: Vec<(PathBuf, Content)>,
+}
+
+/// The configuration once an edit is on disk.
+pub struct Applied<T> {
+    pub outcome: T,
+    pub snapshot: Snapshot,
+    pub report: Report,
+    pub sources: Sources,
+}
+
+/// Runs `edit` on the files as they are on disk now. `check` may refuse the result.
+pub fn apply<T>(
+    setup: &Setup,
+    current: &Snapshot,
+    edit: impl Fn(&mut Draft<'_>) -> Result<T, EditError>,
+    check: impl Fn(&Draft<'_>, &Sources, &Report),
+) -> Result<Applied<T>, EditError> {
+    let no_file = || EditError::Unwritable("the gateway runs without a configuration file".to_owned());
+    let folder = files::folder_of(setup.file.as_deref().ok_or_else(no_file)?);
+    // Keeps a command and the daemon from editing at once. Not every file system can lock.
+    let _lock = File::open(folder).ok().filter(|folder| folder.lock().is_ok());
+    files::remove_staged(folder);
+    for _ in 0..ATTEMPTS {
+        let mut draft = Draft { current, setup, sources: Sources::default(), originals: Vec::new() };
+        let outcome = edit(&mut draft)?;
+        let (snapshot, report) = read::load(setup, &draft.sources);
+        check(&draft, &draft.sources, &report);
+        let Some(snapshot) = snapshot.filter(|_| report.is_usable()) else { return Err(EditError::Invalid(report)) };
+        if draft.write()? {
+            return Ok(Applied { outcome, snapshot, report, sources: draft.sources });
+        }
+    }
+    Err(EditError::Unwritable("another program keeps changing the file; try again".to_owned()))
+}
+
+impl<'a> Draft<'a> {
+    pub fn changes(&self, path: &Path) -> bool {
+        self.originals.iter().any(|(changed, _)| changed == path)
+    }
+
+    pub(super) fn path(&self, kind: FileKind) -> &'a Path {
+        self.current.path(kind).unwrap_or(Path::new(""))
+    }
+
+    pub(super) fn read(&self, path: &Path) -> Result<Content, EditError> {
+        self.sources.read(path).map_err(|error| unwritable(path, &error))
+    }
+
+    pub(super) fn replace(&mut self, path: &Path, content: Content) -> Result<(), EditError> {
+        let before = self.read(path)?;
+        if before != content && !self.changes(path) {
+            self.originals.push((path.to_owned(), before));
+        }
+        self.sources.replace(path, content);
+        Ok(())
+    }
+
+    /// The configuration as the draft stands, for edits that depend on what the files mean.
+    pub(super) fn load(&self) -> Result<Snapshot, EditError> {
+        let (snapshot, report) = read::load(self.setup, &self.sources);
+        snapshot.ok_or(EditError::Invalid(report))
+    }
+
+    /// Every file with content that the configuration is read from, files of secrets included.
+    pub(super) fn paths_read(&self) -> Result<Vec<PathBuf>, EditError> {
+        self.load().map(|_| self.sources.paths_with_content())
+    }
+
+    /// Changes rows of a CSV file, and adds `otherwise` if there was none to change. Returns how many were changed.
+    pub(super) fn edit_rows(
+        &mut self,
+        kind: FileKind,
+        mut change: impl FnMut(&Row<'_>) -> RowChange,
+        otherwise: Option<Values>,
+    ) -> Result<usize, EditError> {
+        let (path, report) = (self.path(kind), Report::default());
+        let (name, bytes) = (path.display().to_string(), self.read(path)?.unwrap_or_default());
+        let mut changed = 0;
+        let edited = Table::parse(&name, &bytes, Schema::of(kind), &report).map(|table| {
+            let counted = |row: &Row<'_>| {
+                let change = change(row);
+                changed += usize::from(!matches!(change, RowChange::Keep));
+                change
+            };
+            let edited = table.edit(counted, &[]);
+            match otherwise.filter(|_| changed == 0) {
+                Some(values) => Some(table.edit(|_| RowChange::Keep, &[values])),
+                None => (changed > 0).then_some(edited),
+            }
+        });
+        match edited.filter(|_| report.is_usable()) {
+            Some(Some(bytes)) => self.replace(path, Some(Arc::new(bytes))).map(|()| changed),
+            Some(None) => Ok(0),
+            None => Err(EditError::Invalid(report)),
+        }
+    }
+
+    pub(super) fn edit_settings(&mut self, change: impl FnOnce(&mut DocumentMut)) -> Result<(), EditError> {
+        let path = self.path(FileKind::Settings);
+        let text = Text::decode(&self.read(path)?.unwrap_or_default())?;
+        let Ok(mut document) = text.content.replace("\r\n", "\n").parse::<DocumentMut>() else {
+            self.load()?;
+            return Err(Fault::SyntaxError.because("the settings file is not TOML", "mend it").into());
+        };
+        change(&mut document);
+        self.replace(path, Some(Arc::new(text.encode(&document.to_string().replace('\n', text.newline())))))
+    }
+
+    /// `false` if someone else changed a file first, and then their version is what is on disk.
+    fn write(&self) -> Result<bool, EditError> {
+        // Everything is staged before anything is replaced, so a full disk leaves all files as they were.
+        let mut staged = Vec::new();
+        for (path, _) in &self.originals {
+            let stage = |bytes: Arc<Vec<u8>>| refuse_read_only(path).and_then(|()| Staged::with(path, &bytes));
+            staged.push(self.read(path)?.map(stage).transpose().map_err(|error| unwritable(path, &error))?);
+        }
+        for ((path, original), staged) in self.originals.iter().zip(staged) {
+            if !swap_in(path, original, staged).map_err(|error| unwritable(path, &error))? {
+                return Ok(false);
+            }
+        }
+        Ok(true)
+    }
+}
+
+/// Puts `staged` in place (or with none, removes the file), provided that the file still holds `original`.
+fn swap_in(path: &Path, original: &Content, staged: Option<Staged>) -> io::Result<bool> {
+    let old = File::open(path).ok();
+    let held = |file: Option<&File>| -> io::Result<Option<Vec<u8>>> {
+        let Some(mut file) = file else { return Ok(None) };
+        let mut bytes = Vec::new();
+        file.rewind().and_then(|()| file.read_to_end(&mut bytes)).map(|_| Some(bytes))
+    };
+    if held(old.as_ref())?.as_ref() != original.as_deref() {
+        return Ok(false);
+    }
+    match staged {
+        Some(staged) => drop(staged.commit()?),
+        None => std::fs::remove_file(path)?,
+    }
+    // A program that had the old file open may have written to it just now.
+    match held(old.as_ref())?.filter(|late| Some(late) != original.as_deref()) {
+        Some(late) => files::write(path, &late).map(|()| false),
+        None => Ok(true),
+    }
+}
+
+/// Root could write regardless, and a rename ignores the file's own mode, but the operator has said no.
+fn refuse_read_only(path: &Path) -> io::Result<()> {
+    let is_read_only = |path: &Path| std::fs::metadata(path).is_ok_and(|found| found.permissions().readonly());
+    if is_read_only(path) || is_read_only(files::folder_of(path)) {
+        return Err(io::Error::other("the file or its folder is read-only"));
+    }
+    Ok(())
+}
+
+fn unwritable(path: &Path, error: &io::Error) -> EditError {
+    EditError::Unwritable(format!("{} cannot be changed: {error}", path.display()))
+}

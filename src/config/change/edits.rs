@@ -1,0 +1,285 @@
+//! Every change that the admin API and the `keys` command make to the files.
+
+use std::sync::Arc;
+
+use ipnet::IpNet;
+use toml_edit::{DocumentMut, InlineTable, Item, TableLike, Value};
+
+use super::history::Contents;
+use super::{Draft, EditError};
+use crate::base::dates;
+use crate::base::invalid::{Parsed, quoted};
+use crate::config::format::{Row, RowChange, Schema, Text, Values};
+use crate::config::{Definition, FileKind, read};
+use crate::identity::clients::Fingerprint;
+use crate::identity::networks;
+use crate::identity::sealing::{self, Keyring};
+
+type Edited<T = ()> = Result<T, EditError>;
+
+/// A key that has not been stored yet.
+pub struct NewKey {
+    pub api_key: String,
+    pub client_name: String,
+    pub tier: String,
+    pub signing_secret: Option<String>,
+    pub expires: Option<u64>,
+}
+
+impl NewKey {
+    pub fn generate(client_name: &str, tier: &str, signs: bool, expires: Option<&str>) -> Parsed<Self> {
+        Ok(Self {
+            api_key: sealing::new_secret("gwk_"),
+            client_name: client_name.trim().to_owned(),
+            tier: tier.trim().to_lowercase(),
+            signing_secret: signs.then(|| sealing::new_secret("gwsig_")),
+            expires: expires.map(dates::parse).transpose()?,
+        })
+    }
+}
+
+/// Says which keys were revoked without holding any of them.
+pub struct Revoked {
+    pub client: String,
+    pub ids: Vec<String>,
+}
+
+impl std::fmt::Display for Revoked {
+    fn fmt(&self, formatter: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        write!(formatter, "{} {}", self.client, self.ids.join(" "))
+    }
+}
+
+impl Draft<'_> {
+    /// An entry that is there already gets the new description and loses any expiry.
+    pub fn add_to_list(&mut self, list: FileKind, network: IpNet, description: &str, now: u64) -> Edited {
+        let details = vec![("description", description.to_owned()), ("expires", String::new())];
+        let entry = [("ip_or_cidr", networks::format(network)), ("added_date", dates::format(now)[..10].to_owned())];
+        let update =
+            |row: &Row<'_>| if lists(row, network) { RowChange::Set(details.clone()) } else { RowChange::Keep };
+        self.edit_rows(list, update, Some(details.iter().cloned().chain(entry).collect())).map(drop)
+    }
+
+    pub fn remove_from_list(&mut self, list: FileKind, network: IpNet) -> Edited {
+        let removed =
+            self.edit_rows(list, |row| if lists(row, network) { RowChange::Remove } else { RowChange::Keep }, None)?;
+        found(removed, || format!("{} is not on the list", networks::format(network)))
+    }
+
+    /// Creates the policy, or replaces its fields in whichever file holds it.
+    pub fn put_policy(&mut self, id: &str, fields: &Values) -> Edited {
+        let text =
+            |column: &'static str| match fields.iter().find(|(name, _)| *name == column).map(|(_, text)| text.as_str())
+            {
+                _ if column == "id" => id.to_owned(),
+                Some(key) if column == "api_key" && !matches!(key, "" | "*") && !sealing::is_sealed(key) => {
+                    Fingerprint::of_key_or_id(key).to_string()
+                }
+                text => text.unwrap_or("").to_owned(),
+            };
+        let values: Values =
+            Schema::of(FileKind::Policies).columns.iter().map(|column| (*column, text(column))).collect();
+        match self.locate_policy(id)? {
+            Some((definition, position)) => self.change_policy(&definition, position, Some(values)),
+            None => self.edit_rows(FileKind::Policies, |_| RowChange::Keep, Some(values)).map(drop),
+        }
+    }
+
+    pub fn delete_policy(&mut self, id: &str) -> Edited {
+        let absent = || EditError::NotFound(format!("there is no policy {}", quoted(id)));
+        let (definition, position) = self.locate_policy(id)?.ok_or_else(absent)?;
+        self.change_policy(&definition, position, None)
+    }
+
+    /// Sets the named windows of a tier; `None` removes one.
+    pub fn set_tier(&mut self, name: &str, limits: &[(&'static str, Option<i64>)]) -> Edited {
+        let tiers = self.load()?.tiers;
+        tiers.find(name).map_err(|invalid| EditError::NotFound(invalid.to_string()))?;
+        self.edit_settings(|document| {
+            // Once present the table is the whole list, so the built-in tiers are written out with it.
+            let table = document.entry("tiers").or_insert_with(|| {
+                let limits = |rates: &[crate::limit::Rate]| -> InlineTable {
+                    rates.iter().map(|rate| (rate.window.to_string(), rate.limit as i64)).collect()
+                };
+                Item::Table(tiers.0.iter().map(|tier| (&tier.name, limits(&tier.rates))).collect())
+            });
+            let mut entries = table.as_table_like_mut().into_iter().flat_map(TableLike::iter_mut);
+            let Some((_, tier)) = entries.find(|(key, _)| key.trim().to_lowercase() == name.to_lowercase()) else {
+                return;
+            };
+            if let Some(table) = tier.as_table_like_mut() {
+                limits.iter().for_each(|(window, limit)| set_value(table, window, limit.map(Value::from)));
+            }
+            if let Some(inline) = tier.as_inline_table_mut() {
+                inline.fmt();
+            }
+        })
+    }
+
+    pub fn set_contact_email(&mut self, email: &str) -> Edited {
+        self.edit_settings(|document| set_value(document.as_table_mut(), "contact_email", literal(email)))
+    }
+
+    /// `None` removes the row, which brings back the built-in text.
+    pub fn set_message(&mut self, kind: &str, values: Option<&Values>) -> Edited {
+        let change = |row: &Row<'_>| match row.text("block_type") {
+            Some(own) if own.to_lowercase() == kind => values.cloned().map_or(RowChange::Remove, RowChange::Set),
+            _ => RowChange::Keep,
+        };
+        let row = values.map(|values| values.iter().cloned().chain([("block_type", kind.to_owned())]).collect());
+        self.edit_rows(FileKind::Messages, change, row).map(drop)
+    }
+
+    pub fn add_key(&mut self, key: &NewKey) -> Edited {
+        // Loading first shows a wrong or missing master key, before a new one could be made in its place.
+        self.load()?.tiers.find(&key.tier)?;
+        let keyring = self.current.boot.vault.keyring_for_sealing()?;
+        let secret = key.signing_secret.as_ref().map(|secret| keyring.seal(secret.as_bytes())).transpose()?;
+        let row = vec![
+            ("api_key", keyring.seal(key.api_key.as_bytes())?),
+            ("client_name", key.client_name.clone()),
+            ("tier", key.tier.clone()),
+            ("signing_secret", secret.unwrap_or_default()),
+            ("expires", key.expires.map(dates::format).unwrap_or_default()),
+        ];
+        self.edit_rows(FileKind::Clients, |_| RowChange::Keep, Some(row)).map(drop)
+    }
+
+    /// Marks as inactive the key that `target` is or names, or else every key of the client that it names.
+    pub fn revoke_keys(&mut self, target: &str) -> Edited<Revoked> {
+        let (keys, id) = (self.load()?.clients.keys, Fingerprint::of_key_or_id(target));
+        let by_key = keys.contains_key(&id);
+        let chosen = keys.iter().filter(|(own, key)| if by_key { **own == id } else { key.client.name == target });
+        let (ids, lines): (Vec<String>, Vec<usize>) =
+            chosen.map(|(id, key)| (id.to_string(), key.line as usize)).unzip();
+        let revoke = |row: &Row<'_>| match lines.contains(&row.line) {
+            true => RowChange::Set(vec![("active", "false".to_owned())]),
+            false => RowChange::Keep,
+        };
+        found(self.edit_rows(FileKind::Clients, revoke, None)?, || "there is no such key or client".to_owned())?;
+        Ok(Revoked { client: keys.get(&id).map_or(target, |key| &key.client.name).to_owned(), ids })
+    }
+
+    /// Seals hand-typed keys and secrets, and gives policies a key's id in place of the key. Returns the rows changed.
+    pub fn seal_plain_secrets(&mut self) -> Edited<usize> {
+        self.load()?;
+        let keyring = self.current.boot.vault.keyring_for_sealing()?;
+        let plain = |row: &Row<'_>, name| row.text(name).filter(|text| is_plain(text)).map(str::to_owned);
+        let set = |values: Values| if values.is_empty() { RowChange::Keep } else { RowChange::Set(values) };
+        let seal = |row: &Row<'_>| {
+            let sealed = |name| Some((name, keyring.seal(plain(row, name)?.as_bytes()).ok()?));
+            set(["api_key", "signing_secret"].into_iter().filter_map(sealed).collect())
+        };
+        let mut changed = self.edit_rows(FileKind::Clients, seal, None)?;
+        let hash = |row: &Row<'_>| {
+            set(plain(row, "api_key").map(|key| ("api_key", Fingerprint::of(key).to_string())).into_iter().collect())
+        };
+        changed += self.edit_rows(FileKind::Policies, hash, None)?;
+        self.edit_settings(|document| {
+            for table in policy_tables(document) {
+                let key =
+                    table.get("api_key").and_then(Item::as_str).filter(|key| is_plain(key) && !key.contains("${"));
+                if let Some(id) = key.map(Fingerprint::of) {
+                    set_value(table, "api_key", literal(&id.to_string()));
+                    changed += 1;
+                }
+            }
+        })?;
+        Ok(changed)
+    }
+
+    /// Seals every sealed value afresh with the keyring's first key, in every file that the configuration reads.
+    pub fn reseal(&mut self, keyring: &Keyring) -> Edited {
+        for path in self.paths_read()? {
+            let bytes = self.read(&path)?.unwrap_or_default();
+            self.replace(&path, Some(Arc::new(reseal_file(&bytes, keyring)?)))?;
+        }
+        Ok(())
+    }
+
+    /// Puts back the files of an earlier version, where that version's settings said they were.
+    pub(super) fn restore(&mut self, contents: Contents) -> Edited {
+        self.replace(self.path(FileKind::Settings), contents[0].clone())?;
+        let paths = read::paths(self.setup, contents[0].as_deref().map_or(&[], Vec::as_slice));
+        paths.iter().zip(contents).try_for_each(|(path, content)| self.replace(path, content))
+    }
+
+    /// The policy's row, and its place among the policies of its file.
+    fn locate_policy(&self, id: &str) -> Edited<Option<(Definition, usize)>> {
+        let definitions = self.load()?.definitions;
+        let Some(at) = definitions.iter().position(|definition| definition.id == id) else { return Ok(None) };
+        let position = definitions[..at].iter().filter(|earlier| earlier.file == definitions[at].file).count();
+        Ok(Some((definitions[at].clone(), position)))
+    }
+
+    fn change_policy(&mut self, definition: &Definition, position: usize, values: Option<Values>) -> Edited {
+        match (definition.file, values) {
+            (None, _) => Err(EditError::Unwritable("the policy comes from the --limit flag".to_owned())),
+            (Some(FileKind::Settings), None) => self.edit_settings(|document| match &mut document["policy"] {
+                Item::ArrayOfTables(tables) => drop(tables.remove(position)),
+                other => drop(other.as_array_mut().map(|tables| tables.remove(position))),
+            }),
+            (Some(FileKind::Settings), Some(values)) => self.edit_settings(|document| {
+                let Some(table) = policy_tables(document).into_iter().nth(position) else { return };
+                // A field that still says the same keeps its spelling, and any variable in it.
+                for (name, text) in values.iter().filter(|field| !definition.fields.contains(field)) {
+                    set_value(table, name, literal(text));
+                }
+            }),
+            (Some(file), values) => {
+                let change = |row: &Row<'_>| match row.line == definition.line {
+                    true => values.clone().map_or(RowChange::Remove, RowChange::Set),
+                    false => RowChange::Keep,
+                };
+                self.edit_rows(file, change, None).map(drop)
+            }
+        }
+    }
+}
+
+pub(super) fn reseal_file(bytes: &[u8], keyring: &Keyring) -> Parsed<Vec<u8>> {
+    let text = Text::decode(bytes)?;
+    let resealed = keyring.reseal_within(&text.content)?;
+    Ok(if resealed == text.content { bytes.to_vec() } else { text.encode(&resealed) })
+}
+
+fn is_plain(secret: &str) -> bool {
+    !matches!(secret, "" | "*")
+        && !sealing::is_sealed(secret)
+        && Fingerprint::of_key_or_id(secret).to_string() != secret
+}
+
+fn lists(row: &Row<'_>, network: IpNet) -> bool {
+    row.text("ip_or_cidr").is_some_and(|text| networks::parse(text) == Ok(network))
+}
+
+fn found(rows: usize, absent: impl FnOnce() -> String) -> Edited {
+    if rows > 0 { Ok(()) } else { Err(EditError::NotFound(absent())) }
+}
+
+fn policy_tables(document: &mut DocumentMut) -> Vec<&mut dyn TableLike> {
+    match document.as_table_mut().get_mut("policy") {
+        Some(Item::ArrayOfTables(tables)) => tables.iter_mut().map(|table| table as _).collect(),
+        Some(Item::Value(Value::Array(items))) => {
+            items.iter_mut().filter_map(|item| Some(item.as_inline_table_mut()? as _)).collect()
+        }
+        _ => Vec::new(),
+    }
+}
+
+/// Text from the API must not be able to name a variable, or it could read the gateway's environment.
+fn literal(text: &str) -> Option<Value> {
+    (!text.is_empty()).then(|| text.replace("${", "$${").into())
+}
+
+/// Keeps the comments around a value that is there already. `None` removes the key.
+fn set_value(table: &mut dyn TableLike, key: &str, value: Option<Value>) {
+    match (table.get_mut(key).and_then(Item::as_value_mut), value) {
+        (Some(old), Some(mut new)) => {
+            *new.decor_mut() = old.decor().clone();
+            *old = new;
+        }
+        (None, Some(new)) => drop(table.insert(key, Item::Value(new))),
+        (_, None) => drop(table.remove(key)),
+    }
+}

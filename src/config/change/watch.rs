@@ -1,0 +1,103 @@
+//! Notices saved files. Events make it quick, and polling catches what sends none.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::mpsc::{self, SyncSender};
+use std::thread::{JoinHandle, sleep};
+use std::time::{Duration, Instant};
+
+use notify::{RecommendedWatcher, RecursiveMode, Watcher as _};
+
+use super::Live;
+use crate::base::{background, files};
+use crate::config::sources::Stamp;
+
+const POLL_EVERY: Duration = Duration::from_millis(500);
+/// A save is taken as finished once the files have been still this long.
+const QUIET: Duration = Duration::from_millis(120);
+/// Files that never stop changing are loaded anyway.
+const LONGEST_WAIT: Duration = Duration::from_millis(700);
+
+/// Watches until it is dropped.
+pub struct Watcher {
+    stopping: Arc<AtomicBool>,
+    wake: SyncSender<()>,
+    thread: Option<JoinHandle<()>>,
+}
+
+impl Watcher {
+    pub fn start(live: Arc<Live>) -> std::io::Result<Self> {
+        let (wake, woken) = mpsc::sync_channel(1);
+        let stopping = Arc::new(AtomicBool::new(false));
+        let mut events = live.boot.file_events.then(|| Events::open(wake.clone())).flatten();
+        let should_stop = Arc::clone(&stopping);
+        let thread = background::spawn("watcher", move || {
+            while !should_stop.load(Relaxed) {
+                let judged = live.stamps();
+                if let Some(events) = &mut events {
+                    events.follow(judged.keys());
+                }
+                if has_settled_after_change(&judged) {
+                    // The outcome is logged and counted.
+                    let _ = live.judge(Live::FILE_WATCHER, false);
+                } else if woken.recv_timeout(POLL_EVERY).is_ok() {
+                    // A busy neighbour in the folder, such as a log, must not keep this thread spinning.
+                    sleep(Duration::from_millis(20));
+                }
+            }
+        })?;
+        Ok(Self { stopping, wake, thread: Some(thread) })
+    }
+}
+
+impl Drop for Watcher {
+    fn drop(&mut self) {
+        self.stopping.store(true, Relaxed);
+        let _ = self.wake.try_send(());
+        let _ = self.thread.take().map(JoinHandle::join);
+    }
+}
+
+fn has_settled_after_change(judged: &BTreeMap<PathBuf, Stamp>) -> bool {
+    let look = || judged.keys().map(|path| Stamp::of(path)).collect::<Vec<_>>();
+    let (mut seen, started) = (look(), Instant::now());
+    if seen.iter().eq(judged.values()) {
+        return false;
+    }
+    loop {
+        sleep(QUIET);
+        if std::mem::replace(&mut seen, look()) == seen || started.elapsed() > LONGEST_WAIT {
+            return true;
+        }
+    }
+}
+
+/// Events for the files' folders, since a save by rename or by symlink swap replaces the file itself.
+struct Events {
+    watcher: RecommendedWatcher,
+    folders: BTreeSet<PathBuf>,
+}
+
+impl Events {
+    fn open(wake: SyncSender<()>) -> Option<Self> {
+        let watcher = notify::recommended_watcher(move |event: notify::Result<notify::Event>| {
+            // Our own reads are reported too.
+            if !event.is_ok_and(|event| event.kind.is_access()) {
+                let _ = wake.try_send(());
+            }
+        });
+        let watcher = watcher.map_err(|error| tracing::warn!("no file events, so files are polled: {error}")).ok()?;
+        Some(Self { watcher, folders: BTreeSet::new() })
+    }
+
+    fn follow<'a>(&mut self, paths: impl Iterator<Item = &'a PathBuf>) {
+        for folder in paths.map(|path| files::folder_of(path)) {
+            if self.folders.insert(folder.to_owned()) {
+                // Polling covers a folder that cannot be watched.
+                let _ = self.watcher.watch(folder, RecursiveMode::NonRecursive);
+            }
+        }
+    }
+}

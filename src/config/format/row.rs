@@ -1,0 +1,113 @@
+//! Named text values from a CSV row, a TOML table or a JSON object, read with their place at hand for errors.
+
+use std::borrow::Cow;
+use std::cell::RefCell;
+
+use smallvec::SmallVec;
+
+use crate::base::invalid::{Fault, Invalid, Parsed, quoted, suggest};
+use crate::config::{Report, Severity};
+
+#[derive(Clone, Debug, Default)]
+pub struct Cell<'a> {
+    pub name: &'a str,
+    pub line: usize,
+    pub text: Cow<'a, str>,
+    /// The text with `${VAR:-default}` defaults in place of the variables' values.
+    pub fallbacks: Vec<String>,
+    /// Why the value cannot be had at all. It is reported when the value is asked for.
+    pub flaw: Option<Box<Invalid>>,
+    /// Set for a flag, which stands in no file.
+    pub from_flag: bool,
+}
+
+pub struct Row<'a> {
+    pub file: &'a str,
+    pub line: usize,
+    /// What precedes a field's name in messages, such as `store.`.
+    prefix: String,
+    pub cells: Vec<Cell<'a>>,
+    report: &'a Report,
+    asked: RefCell<SmallVec<[&'static str; 8]>>,
+    errors_before: usize,
+}
+
+impl<'a> Row<'a> {
+    pub fn new(file: &'a str, line: usize, prefix: &str, cells: Vec<Cell<'a>>, report: &'a Report) -> Self {
+        let errors_before = report.count(Severity::Error);
+        Self { file, line, prefix: prefix.to_owned(), cells, report, asked: RefCell::default(), errors_before }
+    }
+
+    /// The value, or `None` if it is absent, empty or reported as invalid.
+    pub fn get<T>(&self, name: &'static str, parse: impl Fn(&str) -> Parsed<T>) -> Option<T> {
+        let cell = self.cell(name)?;
+        let parsed = match &cell.flaw {
+            Some(flaw) => Err((**flaw).clone()),
+            None if cell.text.is_empty() => return None,
+            None => parse(&cell.text),
+        };
+        let invalid = match parsed {
+            Ok(value) => return Some(value),
+            Err(invalid) => invalid,
+        };
+        let fallback = cell.fallbacks.iter().find_map(|text| parse(text).ok());
+        match fallback {
+            Some(_) => self.warn(name, Fault::DefaultUsed.because(invalid.cause, "the variable's default is used")),
+            None => self.error(name, invalid),
+        }
+        fallback
+    }
+
+    pub fn require<T>(&self, name: &'static str, parse: impl Fn(&str) -> Parsed<T>) -> Option<T> {
+        if !self.has(name) {
+            self.error(name, Fault::MissingRequired.because("a value is required", format!("fill in {name}")));
+        }
+        self.get(name, parse)
+    }
+
+    pub fn has(&self, name: &'static str) -> bool {
+        self.cell(name).is_some_and(|cell| !cell.text.is_empty() || cell.flaw.is_some())
+    }
+
+    /// The text as it stands, even if that is empty.
+    pub fn text(&self, name: &'static str) -> Option<&str> {
+        self.cell(name).map(|cell| &*cell.text)
+    }
+
+    /// Whether no error has been reported since the row was made.
+    pub fn is_sound(&self) -> bool {
+        self.report.count(Severity::Error) == self.errors_before
+    }
+
+    pub fn error(&self, name: &str, invalid: Invalid) {
+        self.report(Severity::Error, name, invalid);
+    }
+
+    pub fn warn(&self, name: &str, invalid: Invalid) {
+        self.report(Severity::Warning, name, invalid);
+    }
+
+    pub fn report(&self, severity: Severity, name: &str, invalid: Invalid) {
+        let cell = self.cells.iter().find(|cell| cell.name == name);
+        let file = if cell.is_some_and(|cell| cell.from_flag) { "command line" } else { self.file };
+        let field = format!("{}{name}", self.prefix);
+        self.report.add(severity, file, cell.map_or(self.line, |cell| cell.line), field.trim_end_matches('.'), invalid);
+    }
+
+    /// Reports every field that nothing has asked for. `tables` are the other names that may stand here.
+    pub fn refuse_unknown(&self, tables: &[&'static str]) {
+        let known: Vec<&str> = self.asked.borrow().iter().chain(tables).copied().collect();
+        for cell in self.cells.iter().filter(|cell| !known.contains(&cell.name)) {
+            let cause = format!("{} is not a known setting", quoted(cell.name));
+            self.error(cell.name, Fault::UnknownField.because(cause, suggest(cell.name, known.iter().copied())));
+        }
+    }
+
+    fn cell(&self, name: &'static str) -> Option<&Cell<'a>> {
+        let mut asked = self.asked.borrow_mut();
+        if !asked.contains(&name) {
+            asked.push(name);
+        }
+        self.cells.iter().find(|cell| cell.name == name)
+    }
+}

@@ -1,0 +1,93 @@
+//! The columns of each CSV file.
+
+use crate::config::FileKind;
+
+pub struct Schema {
+    pub columns: &'static [&'static str],
+    pub required: &'static [&'static str],
+    /// Other names for columns, as `(other, column)`.
+    aliases: &'static [(&'static str, &'static str)],
+    /// Whether the file may be a bare list with no header.
+    pub may_be_bare: bool,
+}
+
+/// Accepted and never read.
+const LEGACY_COLUMN: &str = "request_count";
+
+const CLIENTS: Schema = Schema {
+    columns: &["api_key", "client_name", "tier", "signing_secret", "expires", "active"],
+    required: &["api_key", "client_name", "tier"],
+    aliases: &[("classification", "tier")],
+    may_be_bare: false,
+};
+
+const CLIENT_CIDR: Schema =
+    Schema { columns: &["client_name", "cidr_range", "tier"], required: &["client_name", "cidr_range"], ..CLIENTS };
+
+const ADDRESS_LIST: Schema = Schema {
+    columns: &["ip_or_cidr", "description", "added_date", "expires"],
+    required: &["ip_or_cidr"],
+    aliases: &[("ip", "ip_or_cidr")],
+    may_be_bare: true,
+};
+
+const POLICIES: Schema = Schema {
+    columns: &[
+        "id",
+        "endpoint",
+        "method",
+        "host",
+        "client",
+        "api_key",
+        "ip_or_cidr",
+        "tier",
+        "limit",
+        "window",
+        "per",
+        "algorithm",
+        "burst",
+        "layer",
+        "cost",
+        "count_on",
+        "reset_on",
+        "mode",
+        "on_missing",
+        "message",
+        "on_failure",
+        "headers",
+        "description",
+    ],
+    required: &["limit"],
+    aliases: &[],
+    may_be_bare: false,
+};
+
+const MESSAGES: Schema = Schema {
+    columns: &["block_type", "message_template", "description", "body_template", "content_type"],
+    required: &["block_type", "message_template"],
+    ..POLICIES
+};
+
+impl Schema {
+    /// The settings file holds policies too.
+    pub fn of(kind: FileKind) -> &'static Self {
+        match kind {
+            FileKind::Clients => &CLIENTS,
+            FileKind::ClientCidr => &CLIENT_CIDR,
+            FileKind::Allowlist | FileKind::Blocklist => &ADDRESS_LIST,
+            FileKind::Policies | FileKind::Settings => &POLICIES,
+            FileKind::Messages => &MESSAGES,
+        }
+    }
+
+    /// The column that a heading names, whatever its case and spacing: `API Key`, `apiKey` and `api_key` are one.
+    pub fn column(&self, heading: &str) -> Option<&'static str> {
+        let letters = |text: &str| text.chars().filter(|c| c.is_alphanumeric()).collect::<String>().to_lowercase();
+        let heading = letters(heading);
+        let own_names = self.columns.iter().chain([&LEGACY_COLUMN]).map(|column| (*column, *column));
+        own_names
+            .chain(self.aliases.iter().copied())
+            .find(|(name, _)| letters(name) == heading)
+            .map(|(_, column)| column)
+    }
+}

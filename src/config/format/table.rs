@@ -1,0 +1,166 @@
+//! The one reader of the operator's CSV files. It finds the separator and the header, and hands out rows.
+
+use std::ops::Range;
+
+use super::records::{Record, Records};
+use super::{Cell, Row, Schema, Text};
+use crate::base::invalid::{Fault, Invalid, quoted, suggest};
+use crate::config::{Report, Severity};
+use crate::identity::networks;
+
+const MAX_ROWS: usize = 2_000_000;
+/// The header must be among this many records at the top.
+const HEADER_SEARCH: usize = 20;
+
+pub struct Table<'a> {
+    pub(super) file: &'a str,
+    pub(super) text: Text,
+    pub(super) schema: &'static Schema,
+    /// `None` for a bare list, or a file with no rows at all.
+    pub(super) header: Option<Header>,
+    pub(super) report: &'a Report,
+}
+
+pub(super) struct Header {
+    pub delimiter: u8,
+    pub span: Range<usize>,
+    /// `None` for a column that we do not read.
+    pub columns: Vec<Option<&'static str>>,
+}
+
+impl<'a> Table<'a> {
+    /// `None` if the file cannot be read at all, and then the report says why.
+    pub fn parse(file: &'a str, bytes: &[u8], schema: &'static Schema, report: &'a Report) -> Option<Self> {
+        let text = Text::decode(bytes).map_err(|invalid| report.error(file, 1, invalid)).ok()?;
+        let errors_before = report.count(Severity::Error);
+        let table = Self { file, header: find_header(&text.content, schema), text, schema, report };
+        table.check_top();
+        (report.count(Severity::Error) == errors_before).then_some(table)
+    }
+
+    pub fn each_row(&self, mut visit: impl FnMut(&Row<'_>)) {
+        self.each_record(|_, row| visit(row));
+    }
+
+    pub(super) fn columns(&self) -> &[Option<&'static str>] {
+        self.header.as_ref().map_or(&[Some("ip_or_cidr"), Some("description")], |header| &header.columns)
+    }
+
+    pub(super) fn each_record(&self, mut visit: impl FnMut(&Record<'_>, &Row<'_>)) {
+        let columns = self.columns();
+        let rows_start = self.header.as_ref().map_or(0, |header| header.span.end);
+        for (count, record) in self.records().enumerate() {
+            let record = match record {
+                Ok(record) if count <= MAX_ROWS => record,
+                Ok(record) => {
+                    let cause = format!("the file has more than the limit of {MAX_ROWS} rows");
+                    return self.error(record.line, Fault::RangeError.because(cause, "remove rows"));
+                }
+                Err((line, invalid)) => return self.error(line, invalid),
+            };
+            if record.span.start < rows_start || self.repeats_header(&record) || is_separator_line(&record) {
+                continue;
+            }
+            if record.texts().skip(columns.len()).any(|text| !text.is_empty()) {
+                let cause = format!("the row has more cells than the header's {}", columns.len());
+                self.error(
+                    record.line,
+                    Fault::SyntaxError.because(cause, "put quotes round a cell that holds the separator"),
+                );
+                continue;
+            }
+            let named = columns.iter().zip(record.texts()).filter(|(_, text)| !text.is_empty());
+            let cell = |(column, text): (&Option<&'static str>, _)| {
+                Some(Cell {
+                    name: (*column)?,
+                    line: record.line,
+                    text: std::borrow::Cow::Borrowed(text),
+                    ..Cell::default()
+                })
+            };
+            visit(&record, &Row::new(self.file, record.line, "", named.filter_map(cell).collect(), self.report));
+        }
+    }
+
+    pub(super) fn records(&self) -> Records<'_> {
+        Records::new(&self.text.content, self.header.as_ref().map(|header| header.delimiter))
+    }
+
+    fn error(&self, line: usize, invalid: Invalid) {
+        self.report.error(self.file, line, invalid);
+    }
+
+    /// As when two files were joined.
+    fn repeats_header(&self, record: &Record<'_>) -> bool {
+        let Some(header) = &self.header else { return false };
+        self.text.content[record.span.clone()].trim_start_matches('\u{feff}') == &self.text.content[header.span.clone()]
+    }
+
+    fn check_top(&self) {
+        let mut records = self.records().flatten().filter(|record| !is_separator_line(record));
+        let Some(header) = &self.header else {
+            if let Some(first) = records.next().filter(|_| !self.schema.may_be_bare) {
+                let remedy = format!("start the file with a line like {}", self.schema.required.join(","));
+                self.error(first.line, Fault::MissingRequired.because("the file has no header row", remedy));
+            }
+            return;
+        };
+        for record in records {
+            if record.span.start >= header.span.start {
+                return self.check_header(header, &record);
+            }
+            let filled = record.texts().filter(|text| !text.is_empty()).count();
+            let remedy = "move it below the header, or start it with # if it is a title";
+            if record.texts().any(|text| networks::parse(text).is_ok()) || filled >= header.columns.len().max(3) {
+                self.error(record.line, Fault::SyntaxError.because("a row stands above the header", remedy));
+            } else if filled > 1 {
+                let invalid = Fault::IgnoredLine.because("this line above the header is not read", remedy);
+                self.report.add(Severity::Warning, self.file, record.line, "", invalid);
+            }
+        }
+    }
+
+    fn check_header(&self, header: &Header, record: &Record<'_>) {
+        let add = |severity, field: &str, invalid| self.report.add(severity, self.file, record.line, field, invalid);
+        for (position, (column, heading)) in header.columns.iter().zip(record.texts()).enumerate() {
+            if column.is_none() && !heading.is_empty() {
+                let cause = format!("the column {} is not known, and is kept but not read", quoted(heading));
+                add(
+                    Severity::Warning,
+                    heading,
+                    Fault::UnknownField.because(cause, suggest(heading, self.schema.columns.iter().copied())),
+                );
+            } else if let Some(name) = column.filter(|_| header.columns[..position].contains(column)) {
+                add(Severity::Error, name, Fault::SyntaxError.because("the column appears twice", "remove one"));
+            }
+        }
+        for name in self.schema.required.iter().filter(|name| !header.columns.contains(&Some(name))) {
+            add(Severity::Error, name, Fault::MissingRequired.because("the column is missing", "add it to the header"));
+        }
+    }
+}
+
+/// The record and separator that give the most known columns; the earliest, if several do.
+fn find_header(content: &str, schema: &Schema) -> Option<Header> {
+    let first_line = content.lines().next().unwrap_or("").replace('"', "");
+    let declared = first_line
+        .get(..4)
+        .filter(|start| start.eq_ignore_ascii_case("sep="))
+        .and(first_line.as_bytes().get(4).copied());
+    let delimiters = declared.filter(u8::is_ascii).into_iter().chain(*b",;\t|");
+    let candidates = delimiters.flat_map(|delimiter| {
+        Records::new(content, Some(delimiter)).take(HEADER_SEARCH).flatten().map(move |record| Header {
+            delimiter,
+            columns: record.texts().map(|heading| schema.column(heading)).collect(),
+            span: record.span,
+        })
+    });
+    let known = |header: &Header| header.columns.iter().flatten().count();
+    let best = candidates.min_by_key(|header| (std::cmp::Reverse(known(header)), header.span.start));
+    best.filter(|header| known(header) > 0)
+}
+
+/// Excel's `sep=;`.
+fn is_separator_line(record: &Record<'_>) -> bool {
+    record.line == 1 && record.cells[0].1.get(..4).is_some_and(|start| start.eq_ignore_ascii_case("sep="))
+}

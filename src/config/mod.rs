@@ -1,0 +1,18 @@
+//! From the operator's files to one validated, immutable [`Snapshot`], and back.
+//!
+//! `format` knows CSV and TOML, `read` knows what the fields mean, and `change` reloads and edits.
+
+pub mod change;
+pub mod format;
+pub mod read;
+mod report;
+pub mod settings;
+mod snapshot;
+mod sources;
+pub mod templates;
+mod vault;
+
+pub use report::{Diagnostic, Report, Severity};
+pub use snapshot::{Definition, ListEntry, Snapshot, Tier, Tiers};
+pub use sources::{FileKind, Overrides, Setup, Sources};
+pub use vault::Vault;

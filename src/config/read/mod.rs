@@ -1,0 +1,226 @@
+//! Gives rows their meaning, and checks it.
+
+mod addresses;
+mod advice;
+mod boot;
+mod clients;
+pub mod json;
+mod lists;
+mod messages;
+mod policies;
+mod settings;
+mod tiers;
+
+use std::cell::OnceCell;
+use std::path::{Path, PathBuf};
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+
+pub use tiers::WINDOWS as TIER_WINDOWS;
+
+use super::format::document::Document;
+use super::format::{Row, Schema, Table};
+use super::sources::Content;
+use super::{FileKind, Report, Setup, Snapshot, Sources, Vault};
+use crate::base::invalid::{Fault, Parsed};
+use crate::base::values;
+use crate::identity::sealing::{self, Keyring};
+use crate::policy::Policies;
+
+const TABLES: [&str; 15] = [
+    "tls",
+    "identity",
+    "tiers",
+    "store",
+    "headers",
+    "alerts",
+    "admin",
+    "log",
+    "policy",
+    "proxy",
+    "files",
+    "matching",
+    "cors",
+    "bans",
+    "retention",
+];
+
+/// Reads every file. There is a snapshot unless the report holds an error.
+pub fn load(setup: &Setup, sources: &Sources) -> (Option<Snapshot>, Report) {
+    let report = Report::default();
+    let snapshot = Reader::new(setup, sources, &report).snapshot().filter(|_| report.is_usable());
+    (snapshot, report)
+}
+
+/// For commands that need a usable configuration and no more.
+pub fn load_usable(setup: &Setup) -> anyhow::Result<Snapshot> {
+    let (snapshot, report) = load(setup, &Sources::default());
+    snapshot.ok_or_else(|| anyhow::anyhow!("{report}"))
+}
+
+/// The state folder and the master key, which can be found even when the rest of the configuration is invalid.
+pub fn locate_state(setup: &Setup) -> anyhow::Result<(PathBuf, Vault)> {
+    let (sources, report) = (Sources::default(), Report::default());
+    let reader = Reader::new(setup, &sources, &report);
+    let found = reader.document().map(|document| boot::read_state(&reader, &document.table("")));
+    found
+        .and_then(|(state_dir, vault)| Some((state_dir?, vault)))
+        .filter(|_| report.is_usable())
+        .ok_or_else(|| anyhow::anyhow!("{report}"))
+}
+
+/// Where each file would be if the settings file held `settings`.
+pub(super) fn paths(setup: &Setup, settings: &[u8]) -> Vec<PathBuf> {
+    let (sources, report) = (Sources::default(), Report::default());
+    let document = Document::parse(String::new(), settings, setup, &report);
+    document.map(|document| Reader::new(setup, &sources, &report).paths(&document)).unwrap_or_default()
+}
+
+/// What every part of one load needs.
+struct Reader<'a> {
+    setup: &'a Setup,
+    sources: &'a Sources,
+    report: &'a Report,
+    vault: OnceCell<Vault>,
+    keyring: OnceCell<Parsed<Keyring>>,
+}
+
+impl<'a> Reader<'a> {
+    fn new(setup: &'a Setup, sources: &'a Sources, report: &'a Report) -> Self {
+        Self { setup, sources, report, vault: OnceCell::new(), keyring: OnceCell::new() }
+    }
+
+    fn snapshot(&self) -> Option<Snapshot> {
+        static GENERATION: AtomicU64 = AtomicU64::new(1);
+        let document = self.document()?;
+        let (top, store) = (document.table(""), document.table("store"));
+        let boot = boot::read(self, &document, &top, &store);
+        let tiers = tiers::read(&document);
+        let (settings, mut jwt, preflight_policy) = settings::read(self, &document, &top, &store, &boot, &tiers);
+        top.refuse_unknown(&TABLES);
+        store.refuse_unknown(&[]);
+        let paths = self.paths(&document);
+        let rows = |kind: FileKind, visit: &mut dyn FnMut(&Row<'_>)| self.each_row(&paths, kind, visit);
+
+        let mut clients = clients::Collector::new(self, &tiers, &boot.upstream);
+        rows(FileKind::Clients, &mut |row| clients.add_key(row));
+        rows(FileKind::ClientCidr, &mut |row| clients.add_range(row));
+        let clients = clients.finish();
+
+        let mut lists = lists::Collector::default();
+        rows(FileKind::Blocklist, &mut |row| lists.block(row));
+        rows(FileKind::Allowlist, &mut |row| lists.allow(row));
+
+        let mut messages = super::templates::Messages::default();
+        rows(FileKind::Messages, &mut |row| messages::add(&mut messages, row));
+
+        let mut policies = policies::Collector::new(self, &tiers, &settings, &boot.upstream, jwt.as_mut());
+        document.array("policy").for_each(|row| policies.add(&row, FileKind::Settings));
+        rows(FileKind::Policies, &mut |row| policies.add(row, FileKind::Policies));
+        let (policies, definitions) = policies.finish();
+
+        let snapshot = Snapshot {
+            generation: GENERATION.fetch_add(1, Relaxed),
+            policies: Policies::new(policies),
+            allowlist: lists.allowed,
+            blocklist: lists.blocked,
+            boot,
+            settings,
+            jwt,
+            tiers,
+            clients,
+            preflight_policy,
+            definitions,
+            messages,
+            paths,
+        };
+        if self.report.is_usable() {
+            advice::give(&snapshot, self.report);
+        }
+        Some(snapshot)
+    }
+
+    fn document(&self) -> Option<Document<'a>> {
+        let Some(path) = &self.setup.file else {
+            return Document::parse("command line".to_owned(), b"", self.setup, self.report);
+        };
+        let name = path.display().to_string();
+        let bytes = self.existing(path).map_err(|invalid| self.report.error(&name, 1, invalid)).ok()?;
+        Document::parse(name, &bytes, self.setup, self.report)
+    }
+
+    fn paths(&self, document: &Document<'_>) -> Vec<PathBuf> {
+        let Some(settings_file) = &self.setup.file else { return Vec::new() };
+        let row = document.table("files");
+        let csv = FileKind::ALL[1..].iter().map(|kind| {
+            let named = self.path(&row, kind.key());
+            // A file that is named and absent is a slip, and would quietly drop its rules.
+            if let Some(Err(invalid)) = named.as_ref().map(|path| self.existing(path)) {
+                row.error(kind.key(), invalid);
+            }
+            named.unwrap_or_else(|| self.setup.path(&kind.usual_name()))
+        });
+        let paths = std::iter::once(settings_file.clone()).chain(csv).collect();
+        row.refuse_unknown(&[]);
+        paths
+    }
+
+    fn each_row(&self, paths: &[PathBuf], kind: FileKind, visit: &mut dyn FnMut(&Row<'_>)) {
+        let Some(path) = paths.get(kind as usize) else { return };
+        let name = path.display().to_string();
+        match self.content(path) {
+            Ok(Some(bytes)) => {
+                if let Some(table) = Table::parse(&name, &bytes, Schema::of(kind), self.report) {
+                    table.each_row(visit);
+                }
+            }
+            Ok(None) => {}
+            Err(invalid) => self.report.error(&name, 1, invalid),
+        }
+    }
+
+    fn content(&self, path: &Path) -> Parsed<Content> {
+        self.sources.read(path).map_err(|error| {
+            Fault::FileError
+                .because(format!("{} cannot be read: {error}", path.display()), "mend the file or its permissions")
+        })
+    }
+
+    fn existing(&self, path: &Path) -> Parsed<std::sync::Arc<Vec<u8>>> {
+        let absent =
+            || Fault::FileError.because(format!("{} does not exist", path.display()), "create it or mend the path");
+        self.content(path)?.ok_or_else(absent)
+    }
+
+    fn path(&self, row: &Row<'_>, name: &'static str) -> Option<PathBuf> {
+        row.get(name, |text| Ok(self.setup.path(text)))
+    }
+
+    /// Opens a sealed value, and passes a plain one.
+    fn reveal(&self, text: &str) -> Parsed<String> {
+        if !sealing::is_sealed(text) {
+            return values::text(text);
+        }
+        let keyring = self.keyring.get_or_init(|| self.vault.get().map_or(Ok(Keyring::default()), Vault::keyring));
+        keyring.as_ref().map_err(Clone::clone)?.reveal(text)
+    }
+
+    /// A secret that stands under `name`, or in the file that `file_name` names. Either may be sealed.
+    fn secret<T>(
+        &self,
+        row: &Row<'_>,
+        [name, file_name]: [&'static str; 2],
+        parse: impl Fn(&str) -> Parsed<T>,
+    ) -> Option<T> {
+        if row.has(name) && row.has(file_name) {
+            row.error(file_name, Fault::ConflictingSettings.because(format!("{name} is set too"), "keep one of them"));
+        }
+        let from_file = row.get(file_name, |path| {
+            let text = super::format::Text::decode(&self.existing(&self.setup.path(path))?)?;
+            match text.content.trim() {
+                "" => Err(Fault::MissingRequired.because("the file is empty", "put the value in it")),
+                secret => parse(&self.reveal(secret)?),
+            }
+        });
+        row.get(name, |text| parse(&self.reveal(text)?)).or(from_file)
+    }
+}

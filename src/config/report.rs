@@ -1,0 +1,108 @@
+//! Everything that is wrong with a configuration, gathered so that it can be told at once.
+
+use std::cell::{Cell, RefCell};
+use std::fmt;
+
+use serde::Serialize;
+
+use crate::base::invalid::{Fault, Invalid};
+
+/// Of each severity.
+const MAX_DIAGNOSTICS: usize = 1000;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Severity {
+    Error,
+    /// Fails `check`, but has a safe reading that the daemon goes by.
+    Tolerated,
+    Warning,
+}
+
+#[derive(Clone, Debug, Serialize)]
+pub struct Diagnostic {
+    #[serde(skip)]
+    pub severity: Severity,
+    #[serde(rename = "type")]
+    pub fault: Fault,
+    pub file: String,
+    pub line: usize,
+    pub field: String,
+    pub message: String,
+}
+
+impl fmt::Display for Diagnostic {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let Self { fault, file, line, field, message, .. } = self;
+        let gap = if field.is_empty() { "" } else { ": " };
+        write!(formatter, "{file}:{line}: {field}{gap}{message} [{fault}]")
+    }
+}
+
+#[derive(Clone, Debug, Default)]
+pub struct Report {
+    diagnostics: RefCell<Vec<Diagnostic>>,
+    counts: [Cell<usize>; 3],
+}
+
+impl Report {
+    pub fn add(&self, severity: Severity, file: &str, line: usize, field: &str, invalid: Invalid) {
+        let count = &self.counts[severity as usize];
+        count.update(|count| count + 1);
+        if count.get() <= MAX_DIAGNOSTICS {
+            let (fault, message) = (invalid.fault, invalid.to_string());
+            let (file, field) = (file.to_owned(), field.to_owned());
+            self.diagnostics.borrow_mut().push(Diagnostic { severity, fault, file, line, field, message });
+        }
+    }
+
+    pub fn error(&self, file: &str, line: usize, invalid: Invalid) {
+        self.add(Severity::Error, file, line, "", invalid);
+    }
+
+    /// Includes those beyond the number that are kept.
+    pub fn count(&self, severity: Severity) -> usize {
+        self.counts[severity as usize].get()
+    }
+
+    /// Whether the daemon can run with these files.
+    pub fn is_usable(&self) -> bool {
+        self.count(Severity::Error) == 0
+    }
+
+    pub fn is_valid(&self) -> bool {
+        self.is_usable() && self.count(Severity::Tolerated) == 0
+    }
+
+    /// In file and line order.
+    pub fn matching(&self, wanted: impl Fn(Severity) -> bool) -> Vec<Diagnostic> {
+        let mut found: Vec<_> = self.diagnostics.borrow().iter().filter(|one| wanted(one.severity)).cloned().collect();
+        found.sort_by(|a, b| (&a.file, a.line).cmp(&(&b.file, b.line)));
+        found
+    }
+
+    /// What stops the daemon from using the files.
+    pub fn errors(&self) -> Vec<Diagnostic> {
+        self.matching(|severity| severity == Severity::Error)
+    }
+
+    /// What the daemon runs in spite of.
+    pub fn warnings(&self) -> Vec<Diagnostic> {
+        self.matching(|severity| severity != Severity::Error)
+    }
+
+    /// The answer of `check --json` and of the validate route.
+    pub fn verdict(&self) -> serde_json::Value {
+        serde_json::json!({
+            "valid": self.is_valid(),
+            "errors": self.matching(|severity| severity != Severity::Warning),
+            "warnings": self.matching(|severity| severity == Severity::Warning),
+        })
+    }
+}
+
+impl fmt::Display for Report {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        formatter.write_str("the configuration is not valid")?;
+        self.errors().iter().try_for_each(|error| write!(formatter, "\n  {error}"))
+    }
+}

@@ -1,0 +1,173 @@
+//! What `gateway.toml` says, as types. `docs/configuration.md` describes each setting.
+
+use std::net::SocketAddr;
+use std::path::PathBuf;
+use std::time::Duration;
+
+use http::Uri;
+
+use super::Vault;
+use crate::base::tls::{KeyPair, Trust};
+use crate::identity::address::AddressRules;
+use crate::limit::FailureMode;
+
+/// Settings that a reload applies.
+pub struct Settings {
+    pub health_path: String,
+    pub quota_path: String,
+    pub contact_email: String,
+    pub require_identity: bool,
+    /// In lower case.
+    pub api_key_header: String,
+    pub address: AddressRules,
+    pub jwks: Option<(Uri, Trust)>,
+    pub case_sensitive: bool,
+    pub max_inspected_body: usize,
+    pub max_signed_body: usize,
+    pub max_signature_age: u64,
+    pub on_failure: FailureMode,
+    pub headers: Headers,
+    pub cors_origins: Vec<String>,
+    pub alerts: Alerts,
+    pub bans: Option<BanRule>,
+    pub retention: u64,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct Headers {
+    pub reset_as_epoch: bool,
+    pub response_time: bool,
+    pub ietf_draft: Option<u8>,
+}
+
+pub struct Alerts {
+    pub threshold: f64,
+    pub webhook: Option<(Uri, Trust)>,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct BanRule {
+    pub after: u64,
+    pub within: u64,
+    pub duration: u64,
+}
+
+/// Settings that only a new process applies.
+#[derive(Clone)]
+pub struct Boot {
+    pub listen: SocketAddr,
+    pub upstream: Upstream,
+    pub workers: usize,
+    /// Without one, nothing is kept between runs.
+    pub state_dir: Option<PathBuf>,
+    pub vault: Vault,
+    pub file_events: bool,
+    pub tls: Option<KeyPair>,
+    pub store: StoreSettings,
+    pub proxy: ProxySettings,
+    pub admin: Option<AdminSettings>,
+    pub log: LogSettings,
+}
+
+impl Boot {
+    pub fn differences(&self, other: &Self) -> Vec<&'static str> {
+        let changes = [
+            ("listen", self.listen != other.listen),
+            ("upstream", self.upstream != other.upstream),
+            ("workers", self.workers != other.workers),
+            ("state_dir", self.state_dir != other.state_dir),
+            ("master_key_file", self.vault != other.vault && self.state_dir == other.state_dir),
+            ("watch", self.file_events != other.file_events),
+            ("tls", self.tls != other.tls),
+            ("store", self.store != other.store),
+            ("proxy", self.proxy != other.proxy),
+            ("admin", self.admin != other.admin),
+            ("log", self.log != other.log),
+        ];
+        changes.into_iter().filter(|(_, changed)| *changed).map(|(name, _)| name).collect()
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Upstream {
+    Tcp {
+        host: String,
+        port: u16,
+        tls: bool,
+    },
+    Unix(PathBuf),
+    Echo,
+    /// Decision mode.
+    None,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum UpstreamProtocol {
+    Auto,
+    Http1,
+    Http2,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct ProxySettings {
+    pub proxy_protocol: bool,
+    pub upstream_protocol: UpstreamProtocol,
+    pub upstream_trust: Trust,
+    pub connect_timeout: Duration,
+    pub response_timeout: Duration,
+    pub upstream_idle_timeout: Duration,
+    pub upstream_max_age: Duration,
+    pub header_timeout: Duration,
+    pub idle_timeout: Duration,
+    pub body_timeout: Duration,
+    pub stream_timeout: Duration,
+    pub drain_timeout: Duration,
+    pub max_header_size: usize,
+    pub max_connections: usize,
+    pub max_connections_per_address: usize,
+    pub http2_max_streams: u32,
+    pub http2_max_resets: u32,
+}
+
+#[derive(Clone, PartialEq, Eq)]
+pub struct StoreSettings {
+    pub redis: Option<RedisSettings>,
+    pub timeout: Duration,
+    pub max_keys: usize,
+    pub prefix: String,
+}
+
+#[derive(Clone, Default, PartialEq, Eq)]
+pub struct RedisSettings {
+    pub topology: Topology,
+    pub hosts: Vec<(String, u16)>,
+    pub database: i64,
+    pub username: Option<String>,
+    pub password: Option<String>,
+    pub sentinel_password: Option<String>,
+    pub tls: Option<Trust>,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub enum Topology {
+    #[default]
+    Single,
+    /// With the name that the sentinels know the primary by.
+    Sentinel(String),
+    Cluster,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct AdminSettings {
+    pub listen: SocketAddr,
+    pub tls: Option<KeyPair>,
+    pub open_metrics: bool,
+    pub session_lifetime: u64,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct LogSettings {
+    pub level: tracing::Level,
+    pub json: bool,
+    pub access: bool,
+}

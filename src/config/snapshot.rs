@@ -1,0 +1,89 @@
+//! One consistent view of every file, compiled for the request path.
+
+use std::net::IpAddr;
+use std::path::{Path, PathBuf};
+
+use ipnet::IpNet;
+
+use super::FileKind;
+use super::settings::{Boot, Settings};
+use super::templates::Messages;
+use crate::base::invalid::{Fault, Parsed, quoted, suggest};
+use crate::identity::clients::{Clients, TierId};
+use crate::identity::jwt::JwtRules;
+use crate::identity::networks::NetworkMap;
+use crate::limit::Rate;
+use crate::policy::{Policies, Policy};
+
+pub struct Snapshot {
+    /// Different for every load in this process.
+    pub generation: u64,
+    pub boot: Boot,
+    pub settings: Settings,
+    pub jwt: Option<JwtRules>,
+    pub tiers: Tiers,
+    pub clients: Clients,
+    pub allowlist: NetworkMap<ListEntry>,
+    pub blocklist: NetworkMap<ListEntry>,
+    pub policies: Policies,
+    pub preflight_policy: Policy,
+    pub definitions: Vec<Definition>,
+    pub messages: Messages,
+    /// In the order of [`FileKind::ALL`]; empty without a configuration file.
+    pub paths: Vec<PathBuf>,
+}
+
+impl Snapshot {
+    pub fn path(&self, kind: FileKind) -> Option<&Path> {
+        self.paths.get(kind as usize).map(PathBuf::as_path)
+    }
+}
+
+#[derive(Clone, Debug, Default)]
+pub struct ListEntry {
+    pub description: String,
+    pub added_date: String,
+    pub expires: Option<u64>,
+    pub line: usize,
+}
+
+impl NetworkMap<ListEntry> {
+    /// The narrowest entry that holds `address` and has not expired.
+    pub fn listing(&self, address: IpAddr, now: u64) -> Option<(IpNet, &ListEntry)> {
+        self.narrowest(address, |entry| entry.expires.is_none_or(|expires| now < expires))
+    }
+}
+
+/// A policy as its row spells it, for showing and editing. An API key is replaced by its id.
+#[derive(Clone, Debug)]
+pub struct Definition {
+    pub id: String,
+    /// `None` for the `--limit` flag.
+    pub file: Option<FileKind>,
+    pub line: usize,
+    pub fields: Vec<(&'static str, String)>,
+}
+
+#[derive(Clone, Debug)]
+pub struct Tier {
+    /// In lower case.
+    pub name: String,
+    pub rates: Vec<Rate>,
+}
+
+#[derive(Clone, Debug, Default)]
+pub struct Tiers(pub Vec<Tier>);
+
+impl Tiers {
+    pub fn find(&self, name: &str) -> Parsed<TierId> {
+        let lower = name.to_lowercase();
+        self.0.iter().position(|tier| tier.name == lower).map(|index| index as TierId).ok_or_else(|| {
+            let remedy = suggest(name, self.0.iter().map(|tier| tier.name.as_str()));
+            Fault::UnknownTier.because(format!("there is no tier {}", quoted(name)), remedy)
+        })
+    }
+
+    pub fn name(&self, id: Option<TierId>) -> Option<&str> {
+        self.0.get(usize::from(id?)).map(|tier| tier.name.as_str())
+    }
+}
