@@ -9,3 +9,4 @@ pub mod identity;
 pub mod limit;
 pub mod message;
 pub mod policy;
+pub mod store;
