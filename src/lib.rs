@@ -8,5 +8,7 @@ pub mod config;
 pub mod identity;
 pub mod limit;
 pub mod message;
+pub mod observe;
+pub mod pipeline;
 pub mod policy;
 pub mod store;

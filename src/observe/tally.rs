@@ -1,0 +1,244 @@
+//! One worker's counts since they were last gathered. Its lock is contended only for the moment of a swap.
+
+use std::hash::BuildHasher;
+use std::net::{IpAddr, Ipv4Addr};
+use std::ops::AddAssign;
+use std::sync::Arc;
+use std::time::Duration;
+
+use compact_str::{CompactString, ToCompactString};
+use ipnet::IpNet;
+use parking_lot::Mutex;
+use prometheus::local::LocalHistogram;
+use serde::Serialize;
+
+use super::{Event, List, Metrics, OTHER, Outcome, Suspicion};
+use crate::base::clock::SECOND;
+use crate::base::{Map, clip};
+use crate::identity::{address, networks};
+use crate::limit::Rule;
+use crate::policy::{Matcher, Mode, Policy, path};
+use crate::store::Claim;
+
+/// Beyond these, visits are counted without their names and other details are dropped.
+const MAX_VISITS: usize = 28_000;
+const MAX_DETAILS: usize = 4096;
+
+pub struct Recorder(pub(super) Arc<Mutex<Tally>>);
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize)]
+#[serde(rename_all = "camelCase")]
+pub struct Counts {
+    pub allowed: u64,
+    pub refused: u64,
+    /// Admitted, but a shadow policy would have refused.
+    pub would_refuse: u64,
+}
+
+impl Counts {
+    pub fn total(&self) -> u64 {
+        self.allowed + self.refused
+    }
+}
+
+impl AddAssign for Counts {
+    fn add_assign(&mut self, other: Self) {
+        self.allowed += other.allowed;
+        self.refused += other.refused;
+        self.would_refuse += other.would_refuse;
+    }
+}
+
+pub(super) struct Tally {
+    pub outcomes: [u64; Outcome::NAMES.len()],
+    /// By a hash of the second, client, address and endpoint.
+    visits: Map<u64, u32>,
+    visit_list: Vec<RawVisit>,
+    /// With whether the policy is for particular callers, whose names its id may hold.
+    pub policies: Map<CompactString, (Counts, bool)>,
+    pub list_hits: Map<(List, IpNet), u64>,
+    pub suspicions: Map<(Suspicion, IpAddr), u64>,
+    pub near_limits: Map<(u64, u64), NearLimit>,
+    /// By the first digit of the status.
+    pub upstream_replies: [u64; 6],
+    pub upstream_seconds: LocalHistogram,
+    pub upstream_failures: Option<(u64, String)>,
+}
+
+struct RawVisit {
+    second: u64,
+    address: IpAddr,
+    client: Option<CompactString>,
+    by_key: bool,
+    endpoint: CompactString,
+    is_pattern: bool,
+    counts: Counts,
+}
+
+/// One caller's requests to one endpoint in one second.
+pub(super) struct Visit {
+    pub time: u64,
+    /// The name, or else the address.
+    pub client: CompactString,
+    /// Set if the client was identified.
+    pub seen_at: Option<IpAddr>,
+    pub by_key: bool,
+    pub endpoint: CompactString,
+    /// A policy's pattern, as opposed to a path that a caller chose.
+    pub is_pattern: bool,
+    pub counts: Counts,
+}
+
+pub(super) struct NearLimit {
+    pub client: CompactString,
+    pub policy: CompactString,
+    pub rule: Rule,
+    pub used: u64,
+}
+
+impl Recorder {
+    pub fn record(&self, event: &Event<'_>) {
+        let mut tally = self.0.lock();
+        tally.outcomes[event.outcome as usize] += 1;
+        let admitted = u64::from(event.outcome.is_admitted());
+        let mut counts = Counts { allowed: admitted, refused: 1 - admitted, would_refuse: 0 };
+        for (policy, claims) in super::by_policy(event.policies, event.claims) {
+            counts.would_refuse |= tally.add_policy(event, policy, claims).would_refuse;
+        }
+        tally.add_visit(event, counts);
+        if let Some(entry) = event.listed {
+            count(&mut tally.list_hits, entry);
+        }
+        let hammering = (event.outcome == Outcome::Limited).then_some(&Suspicion::Hammering);
+        for suspicion in event.suspicions.iter().chain(hammering) {
+            count(&mut tally.suspicions, (*suspicion, event.address));
+        }
+    }
+
+    pub fn upstream_replied(&self, status: u16, took: Duration) {
+        let mut tally = self.0.lock();
+        tally.upstream_replies[usize::from(status / 100).min(5)] += 1;
+        tally.upstream_seconds.observe(took.as_secs_f64());
+    }
+
+    pub fn upstream_failed(&self, cause: &dyn std::fmt::Display) {
+        self.0.lock().upstream_failures.get_or_insert_with(|| (0, cause.to_string())).0 += 1;
+    }
+}
+
+impl Tally {
+    pub fn new(metrics: &Metrics) -> Self {
+        Self {
+            outcomes: Default::default(),
+            visits: Map::default(),
+            visit_list: Vec::new(),
+            policies: Map::default(),
+            list_hits: Map::default(),
+            suspicions: Map::default(),
+            near_limits: Map::default(),
+            upstream_replies: Default::default(),
+            upstream_seconds: metrics.upstream_seconds.local(),
+            upstream_failures: None,
+        }
+    }
+
+    /// Keeps the maps' memory, so that a worker does not grow them again every second.
+    pub fn clear(&mut self) {
+        (self.outcomes, self.upstream_replies, self.upstream_failures) = Default::default();
+        self.visits.clear();
+        self.visit_list.clear();
+        self.policies.clear();
+        self.list_hits.clear();
+        self.suspicions.clear();
+        self.near_limits.clear();
+    }
+
+    pub fn visits(&self, ipv6_prefix: u8) -> impl Iterator<Item = Visit> {
+        self.visit_list.iter().map(move |raw| Visit {
+            time: raw.second * SECOND,
+            client: raw
+                .client
+                .clone()
+                .unwrap_or_else(|| networks::format(address::counted(raw.address, ipv6_prefix)).into()),
+            seen_at: (raw.client.is_some() && !raw.address.is_unspecified()).then_some(raw.address),
+            by_key: raw.by_key,
+            endpoint: if raw.is_pattern { raw.endpoint.clone() } else { shape(&raw.endpoint) },
+            is_pattern: raw.is_pattern,
+            counts: raw.counts,
+        })
+    }
+
+    fn add_policy(&mut self, event: &Event<'_>, policy: &Policy, claims: &[Claim]) -> Counts {
+        let (fits, admitted) = (claims.iter().all(|claim| claim.standing.fits), event.outcome.is_admitted());
+        let counts = Counts {
+            allowed: u64::from(admitted && fits),
+            refused: u64::from(!fits && policy.mode == Mode::Enforce),
+            would_refuse: u64::from(admitted && !fits),
+        };
+        match self.policies.get_mut(policy.id.as_str()) {
+            Some((total, _)) => *total += counts,
+            None => {
+                let Matcher { client, api_key, network, .. } = &policy.matcher;
+                let is_override = client.is_some() || api_key.is_some() || network.is_some();
+                self.policies.insert(policy.id.as_str().into(), (counts, is_override));
+            }
+        }
+        let is_near =
+            |claim: &&Claim| claim.standing.used as f64 + 1e-9 >= event.threshold * claim.rule.capacity as f64;
+        if let Some(claim) = claims.iter().filter(|claim| claim.enforces() && claim.charged_at.is_some()).find(is_near)
+            && self.near_limits.len() < MAX_DETAILS
+        {
+            self.near_limits.entry((claim.key.subject, claim.key.rule)).or_insert_with(|| NearLimit {
+                client: event
+                    .caller
+                    .client()
+                    .map_or_else(|| event.address.to_compact_string(), |client| client.name.clone()),
+                policy: policy.id.as_str().into(),
+                rule: claim.rule,
+                used: claim.standing.used,
+            });
+        }
+        counts
+    }
+
+    fn add_visit(&mut self, event: &Event<'_>, counts: Counts) {
+        let patterns = event.policies.iter().filter_map(|policy| policy.matcher.endpoint.as_ref());
+        let pattern = patterns.into_iter().find(|pattern| !pattern.wildcard);
+        let endpoint = pattern.map_or(clip(event.path, 128), |pattern| &pattern.text);
+        let (second, client) = (event.now / SECOND, event.caller.client());
+        let key = self.visits.hasher().hash_one((second, client.map(|client| client.subject), event.address, endpoint));
+        let is_named = self.visits.len() < MAX_VISITS || self.visits.contains_key(&key);
+        let index = *self.visits.entry(if is_named { key } else { second }).or_insert_with(|| {
+            self.visit_list.push(RawVisit {
+                second,
+                address: if is_named { event.address } else { Ipv4Addr::UNSPECIFIED.into() },
+                client: if is_named { client.map(|client| client.name.clone()) } else { Some(OTHER.into()) },
+                by_key: event.caller.key().is_some(),
+                endpoint: if is_named { endpoint.into() } else { OTHER.into() },
+                is_pattern: pattern.is_some() || !is_named,
+                counts: Counts::default(),
+            });
+            self.visit_list.len() as u32 - 1
+        });
+        self.visit_list[index as usize].counts += counts;
+    }
+}
+
+fn count<K: Eq + std::hash::Hash>(counts: &mut Map<K, u64>, key: K) {
+    if counts.len() < MAX_DETAILS || counts.contains_key(&key) {
+        *counts.entry(key).or_default() += 1;
+    }
+}
+
+/// The first segments of a path, without those that look like an id, an email address or a token.
+fn shape(path: &str) -> CompactString {
+    let is_value = |segment: &str| {
+        let digits = segment.bytes().filter(u8::is_ascii_digit).count();
+        segment.len() > 24 || digits > 2 || digits == segment.len() || segment.contains('@')
+    };
+    let mut shape = CompactString::default();
+    for segment in path::segments(path).take(5) {
+        shape.extend(["/", if is_value(segment) { ":id" } else { segment }]);
+    }
+    if shape.is_empty() { "/".into() } else { shape }
+}

@@ -1,0 +1,150 @@
+//! Allowed and refused requests by hour, client and endpoint.
+
+use std::collections::BTreeMap;
+use std::io;
+use std::path::Path;
+
+use compact_str::CompactString;
+use serde::{Deserialize, Serialize};
+
+use super::archive::{self, Archive, hour_of};
+use super::tally::Visit;
+use super::{ANONYMISED, OTHER};
+use crate::base::clock::{SECOND, Throttle};
+use crate::base::{Map, files};
+use crate::policy::Pattern;
+
+/// In one hour. Further pairs of client and endpoint are counted together.
+const MAX_ROWS: usize = 20_000;
+/// Hours that wait in memory while the disk refuses them.
+const MAX_UNSAVED_HOURS: usize = 4;
+const SAVE_EVERY: u64 = 15 * SECOND;
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct UsageRow {
+    pub client: CompactString,
+    pub endpoint: CompactString,
+    /// Whether the endpoint is a policy's pattern, which says nothing about a person.
+    pub pattern: bool,
+    pub allowed: u64,
+    pub refused: u64,
+}
+
+pub struct UsageQuery {
+    pub client: Option<String>,
+    pub endpoint: Option<Pattern>,
+    pub from: u64,
+    pub to: u64,
+}
+
+#[derive(Default)]
+struct Hour {
+    rows: Map<(CompactString, CompactString), (bool, u64, u64)>,
+    unsaved: bool,
+}
+
+pub struct Usage {
+    archive: Option<Archive>,
+    open_hours: BTreeMap<u64, Hour>,
+    saving: Throttle,
+}
+
+impl Hour {
+    fn add(&mut self, UsageRow { client, endpoint, pattern, allowed, refused }: UsageRow) {
+        let mut key = (client, endpoint);
+        if self.rows.len() >= MAX_ROWS && !self.rows.contains_key(&key) {
+            key = (OTHER.into(), OTHER.into());
+        }
+        let row = self.rows.entry(key).or_insert((pattern, 0, 0));
+        (row.1, row.2) = (row.1 + allowed, row.2 + refused);
+    }
+
+    fn rows(&self) -> impl Iterator<Item = UsageRow> {
+        self.rows.iter().map(|((client, endpoint), &(pattern, allowed, refused))| UsageRow {
+            client: client.clone(),
+            endpoint: endpoint.clone(),
+            pattern,
+            allowed,
+            refused,
+        })
+    }
+}
+
+impl FromIterator<UsageRow> for Hour {
+    fn from_iter<I: IntoIterator<Item = UsageRow>>(rows: I) -> Self {
+        let mut hour = Self::default();
+        rows.into_iter().for_each(|row| hour.add(row));
+        hour
+    }
+}
+
+impl Usage {
+    pub(super) fn new(state_dir: Option<&Path>) -> Self {
+        Self {
+            archive: state_dir.map(|folder| Archive::new(folder, "usage")),
+            open_hours: BTreeMap::new(),
+            saving: Throttle::default(),
+        }
+    }
+
+    pub(super) fn add(&mut self, visit: &Visit) {
+        let Some(archive) = &self.archive else { return };
+        let start = hour_of(visit.time);
+        let saved = || archive::read_lines(&archive.path(start)).unwrap_or_default().into_iter().collect();
+        let hour = self.open_hours.entry(start).or_insert_with(saved);
+        let (client, endpoint, counts) = (visit.client.clone(), visit.endpoint.clone(), visit.counts);
+        hour.add(UsageRow {
+            client,
+            endpoint,
+            pattern: visit.is_pattern,
+            allowed: counts.allowed,
+            refused: counts.refused,
+        });
+        hour.unsaved = true;
+    }
+
+    pub(super) fn tend(&mut self, now: u64, cutoff: u64, is_last: bool) -> io::Result<()> {
+        let Some(archive) = self.archive.as_ref().filter(|_| self.saving.allow(now, SAVE_EVERY) || is_last) else {
+            return Ok(());
+        };
+        while self.open_hours.len() > MAX_UNSAVED_HOURS {
+            self.open_hours.pop_first();
+        }
+        for (start, hour) in self.open_hours.iter_mut().filter(|(_, hour)| hour.unsaved) {
+            files::write(&archive.path(*start), &archive::to_lines(hour.rows()))?;
+            hour.unsaved = false;
+        }
+        self.open_hours.retain(|start, _| *start == hour_of(now));
+        archive.anonymise_before(cutoff, |rows: Vec<UsageRow>| {
+            let anonymous = |row: UsageRow| UsageRow {
+                client: ANONYMISED.into(),
+                endpoint: if row.pattern { row.endpoint } else { ANONYMISED.into() },
+                ..row
+            };
+            rows.into_iter().map(anonymous).collect::<Hour>().rows().collect()
+        })
+    }
+
+    /// Visits the matching rows of every hour that overlaps the query, oldest first.
+    pub fn each(&self, query: &UsageQuery, mut visit: impl FnMut(u64, UsageRow)) -> io::Result<()> {
+        let Some(archive) = &self.archive else { return Ok(()) };
+        let mut hours = archive.hours();
+        hours.extend(self.open_hours.keys());
+        hours.sort_unstable();
+        hours.dedup();
+        for start in hours.into_iter().filter(|start| (hour_of(query.from)..query.to).contains(start)) {
+            let mut rows: Vec<UsageRow> = match self.open_hours.get(&start) {
+                Some(hour) => hour.rows().collect(),
+                None => archive::read_lines(&archive.path(start))?,
+            };
+            rows.retain(|row| {
+                let on_endpoint = |wanted: &Pattern| wanted.text == row.endpoint || wanted.matches(&row.endpoint);
+                query.client.as_ref().is_none_or(|client| *client == row.client)
+                    && query.endpoint.as_ref().is_none_or(on_endpoint)
+            });
+            rows.sort_by(|a, b| (&a.client, &a.endpoint).cmp(&(&b.client, &b.endpoint)));
+            rows.into_iter().for_each(|row| visit(start, row));
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,185 @@
+//! Everything that is known about one request, filled in step by step.
+
+use std::borrow::Cow;
+use std::net::IpAddr;
+use std::time::Duration;
+
+use http::Method;
+use ipnet::IpNet;
+use smallvec::SmallVec;
+
+use super::{Intent, Refusal, Request};
+use crate::base::dates;
+use crate::config::Snapshot;
+use crate::config::settings::Upstream;
+use crate::identity::Caller;
+use crate::limit::Algorithm;
+use crate::message::Known;
+use crate::observe::{AccessLine, Event, List, Outcome, Suspicion};
+use crate::policy::{Placing, Policy, path};
+use crate::store::{Claim, Place};
+
+pub struct Decision<'a> {
+    pub snapshot: &'a Snapshot,
+    pub request: Request<'a>,
+    pub now: u64,
+    pub address: IpAddr,
+    pub peer_is_trusted: bool,
+    pub caller: Caller<'a>,
+    /// The normalised path, then any other way of reading it.
+    pub readings: SmallVec<[Cow<'a, str>; 1]>,
+    pub listed: Option<(List, IpNet)>,
+    pub suspicions: SmallVec<[Suspicion; 8]>,
+    /// The policy behind each claim.
+    pub policies: SmallVec<[&'a Policy; 4]>,
+    pub claims: SmallVec<[Claim; 4]>,
+    /// How every matching policy fared. Only `explain` has this kept.
+    pub placings: Vec<(&'a Policy, Placing<'a>)>,
+    pub verdict: Verdict,
+}
+
+#[derive(Clone, Debug)]
+pub enum Verdict {
+    Admitted,
+    Allowlisted,
+    Healthy,
+    /// The caller asked where it stands, and the claims say.
+    Quota,
+    Refused(Refusal),
+}
+
+impl<'a> Decision<'a> {
+    /// Finds the address and normalises the path.
+    #[inline]
+    pub fn new(snapshot: &'a Snapshot, request: Request<'a>, now: u64) -> Self {
+        let (head, rules) = (request.head, &snapshot.settings.address);
+        let peer_is_trusted = rules.trusts(request.peer);
+        let readings = path::readings(head.path(), snapshot.settings.case_sensitive);
+        let mut suspicions = SmallVec::new();
+        let names_a_hop = || {
+            head.fields.has(Known::XForwardedFor)
+                || head.fields.has(Known::Forwarded)
+                || head.fields.named(&rules.header).next().is_some()
+        };
+        if !peer_is_trusted && names_a_hop() {
+            suspicions.push(Suspicion::SpoofedForwarding);
+        }
+        if matches!(readings[0], Cow::Owned(_)) && path::is_disguised(head.path()) {
+            suspicions.push(Suspicion::DisguisedPath);
+        }
+        Self {
+            snapshot,
+            request,
+            now,
+            address: if peer_is_trusted { rules.resolve(request.peer, &head.fields) } else { request.peer },
+            peer_is_trusted,
+            caller: Caller::Anonymous,
+            readings,
+            listed: None,
+            suspicions,
+            policies: SmallVec::new(),
+            claims: SmallVec::new(),
+            placings: Vec::new(),
+            verdict: Verdict::Admitted,
+        }
+    }
+
+    pub fn is_admitted(&self) -> bool {
+        matches!(self.verdict, Verdict::Admitted | Verdict::Allowlisted)
+    }
+
+    /// `None` for the gateway's own routes, which are not traffic.
+    pub fn outcome(&self) -> Option<Outcome> {
+        match &self.verdict {
+            Verdict::Admitted => Some(Outcome::Allowed),
+            Verdict::Allowlisted => Some(Outcome::Allowlisted),
+            Verdict::Refused(refusal) if refusal.code != super::Code::NotFound => Some(refusal.code.outcome()),
+            Verdict::Refused(_) | Verdict::Healthy | Verdict::Quota => None,
+        }
+    }
+
+    pub fn limits(&self) -> impl Iterator<Item = (&'a Policy, &Claim)> + Clone {
+        self.policies.iter().copied().zip(&self.claims)
+    }
+
+    /// The limit that the caller is told about: the one that refuses longest, or else the one with least left.
+    pub fn headline(&self) -> Option<(&'a Policy, &Claim)> {
+        let refusing = self.limits().filter(|(_, claim)| claim.refuses()).max_by_key(|(_, claim)| claim.standing.wait);
+        refusing.or_else(|| {
+            self.shown_limits().min_by_key(|(_, claim)| (claim.remaining(), std::cmp::Reverse(claim.standing.reset)))
+        })
+    }
+
+    /// How long a leaky bucket holds the request.
+    pub fn delay(&self) -> Duration {
+        let queues =
+            self.claims.iter().filter(|claim| claim.enforces() && claim.rule.algorithm == Algorithm::LeakyBucket);
+        Duration::from_millis(queues.map(|claim| claim.standing.wait).max().unwrap_or(0))
+    }
+
+    pub fn event(&self) -> Option<Event<'_>> {
+        Some(Event {
+            now: self.now,
+            address: self.address,
+            caller: &self.caller,
+            path: &self.readings[0],
+            outcome: self.outcome()?,
+            listed: self.listed,
+            suspicions: &self.suspicions,
+            policies: &self.policies,
+            claims: &self.claims,
+            threshold: self.snapshot.settings.alerts.threshold,
+        })
+    }
+
+    pub fn access_line(&self, status: u16, took: Duration) -> Option<AccessLine<'_>> {
+        let head = self.request.head;
+        Some(AccessLine {
+            time: dates::timestamp(self.now),
+            address: self.address,
+            method: head.method.as_str().into(),
+            host: crate::base::clip(head.host(), 256).into(),
+            path: crate::base::clip(head.path(), 2048).into(),
+            client: self.caller.client().map(|client| client.name.as_str().into()),
+            tier: self.tier().map(Cow::from),
+            decision: self.outcome()?,
+            policy: self.headline().map(|(policy, _)| policy.id.as_str().into()),
+            status,
+            duration_ms: took.as_micros() as f64 / 1000.0,
+            preflight: head.is_preflight(),
+        })
+    }
+
+    pub fn tier(&self) -> Option<&'a str> {
+        self.snapshot.tiers.name(self.caller.client()?.tier)
+    }
+
+    pub(super) fn shown_limits(&self) -> impl Iterator<Item = (&'a Policy, &Claim)> + Clone {
+        self.limits().filter(|(policy, claim)| {
+            claim.enforces() && claim.place != Place::Nowhere && (!policy.hidden || claim.refuses())
+        })
+    }
+
+    pub(super) fn charges(&self) -> bool {
+        !matches!(self.request.intent, Intent::Explain(_))
+    }
+
+    pub(super) fn asks_for_health(&self) -> bool {
+        let head = self.request.head;
+        head.path() == self.snapshot.settings.health_path && matches!(head.method, Method::GET | Method::HEAD)
+    }
+
+    /// In decision mode a 200 would send the request on to the backend, so there the route does not exist.
+    pub(super) fn asks_for_quota(&self) -> bool {
+        let head = self.request.head;
+        head.path() == self.snapshot.settings.quota_path
+            && (matches!(head.method, Method::GET | Method::HEAD) || head.is_preflight())
+            && self.snapshot.boot.upstream != Upstream::None
+    }
+
+    /// As the caller used it, which only a trusted proxy may tell us.
+    pub(super) fn scheme(&self) -> &'static str {
+        let told = self.request.head.fields.first(Known::XForwardedProto).filter(|_| self.peer_is_trusted);
+        if told.map_or(self.request.secure, |scheme| scheme.starts_with(b"https")) { "https" } else { "http" }
+    }
+}

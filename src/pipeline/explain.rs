@@ -1,0 +1,243 @@
+//! Runs a described request through the pipeline, charges nothing, and says why it came out as it did.
+
+use std::net::{IpAddr, Ipv4Addr};
+
+use bytes::Bytes;
+use serde::Serialize;
+use serde_json::Value;
+
+use super::headers::{self, Seconds};
+use super::{Decision, Intent, Pipeline, Request, Verdict};
+use crate::base::invalid::{Parsed, not_a};
+use crate::config::Snapshot;
+use crate::identity::clients::Client;
+use crate::identity::{address, jwt, networks, subject};
+use crate::limit::Algorithm;
+use crate::message::{BodyLength, RequestHead};
+use crate::observe::List;
+use crate::policy::{Mode, Origin, Placing, Policy};
+use crate::store::{Claim, Place};
+
+#[derive(Default)]
+pub struct Question {
+    pub method: String,
+    pub path: String,
+    pub ip: Option<String>,
+    pub headers: Vec<(String, String)>,
+    pub body: Option<String>,
+    /// Takes the caller to be this client, in place of a key or token.
+    pub client: Option<String>,
+}
+
+#[derive(Debug, Serialize)]
+#[serde(rename_all = "camelCase")]
+pub struct Explanation {
+    pub decision: &'static str,
+    /// The gateway's own status, unless it would forward the request.
+    pub status: Option<u16>,
+    pub reason: String,
+    pub client: String,
+    pub identified_by: &'static str,
+    pub tier: Option<String>,
+    pub address: IpAddr,
+    pub paths: Vec<String>,
+    pub lists: Vec<ListHit>,
+    pub layers: Vec<Layer>,
+}
+
+#[derive(Debug, Serialize)]
+pub struct ListHit {
+    pub list: &'static str,
+    pub entry: String,
+    pub description: String,
+}
+
+#[derive(Debug, Serialize)]
+pub struct Layer {
+    pub layer: String,
+    /// The enforcing winner.
+    pub policy: Option<String>,
+    pub score: Option<u32>,
+    pub candidates: Vec<Candidate>,
+}
+
+#[derive(Debug, Serialize)]
+pub struct Candidate {
+    pub policy: String,
+    pub score: u32,
+    pub won: bool,
+    pub shadow: bool,
+    pub reason: String,
+    pub limit: String,
+    pub per: String,
+    pub source: String,
+    pub counters: Vec<CounterView>,
+}
+
+/// Where one counter stands, for operators.
+#[derive(Debug, Serialize)]
+#[serde(rename_all = "camelCase")]
+pub struct CounterView {
+    pub policy: String,
+    pub window: String,
+    pub window_seconds: Value,
+    pub limit: u64,
+    pub current_count: u64,
+    pub remaining_requests: u64,
+    pub reset_in_seconds: u64,
+    pub shadow: bool,
+}
+
+impl CounterView {
+    pub fn new(policy: &Policy, claim: &Claim) -> Self {
+        let in_flight = claim.rule.algorithm == Algorithm::Concurrency;
+        Self {
+            policy: policy.id.clone(),
+            window: if in_flight { "at once".to_owned() } else { claim.rule.window.to_string() },
+            window_seconds: Seconds(claim.rule.shown_window()).to_json(),
+            limit: claim.rule.shown_limit(),
+            current_count: claim.standing.used,
+            remaining_requests: claim.remaining(),
+            reset_in_seconds: headers::seconds_to_reset(claim),
+            shadow: policy.mode == Mode::Shadow,
+        }
+    }
+}
+
+/// The client of that name, or the one that a token with that subject would give.
+pub fn client_named(snapshot: &Snapshot, name: &str) -> Option<Client> {
+    let by_token =
+        || Some(Client::new(name, snapshot.jwt.as_ref()?.default_tier)).filter(|_| name.starts_with(jwt::NAME_PREFIX));
+    snapshot.clients.with_subject(subject::of_client(name)).cloned().or_else(by_token)
+}
+
+impl Pipeline {
+    /// `is_live` says whether this pipeline's counters are the running gateway's, and so worth showing.
+    pub async fn explain(&self, snapshot: &Snapshot, question: &Question, is_live: bool) -> Parsed<Explanation> {
+        let mut head = RequestHead::described(&question.method, &question.path)?;
+        question.headers.iter().try_for_each(|(name, value)| head.add_field(name.trim(), value))?;
+        let mut body = Bytes::from(question.body.clone().unwrap_or_default());
+        head.body = BodyLength::Known(body.len() as u64);
+        let peer = question
+            .ip
+            .as_ref()
+            .map(|ip| address::parse_node(ip).ok_or_else(|| not_a(ip, "an address", "write it like 192.0.2.1")));
+        let peer = peer.transpose()?.unwrap_or(Ipv4Addr::LOCALHOST.into());
+        let named = |name: &String| {
+            client_named(snapshot, name).ok_or_else(|| not_a(name, "a known client", "use its client_name"))
+        };
+        let client = question.client.as_ref().map(named).transpose()?;
+
+        let request = Request {
+            head: &head,
+            peer,
+            secure: snapshot.boot.tls.is_some(),
+            intent: Intent::Explain(client.as_ref()),
+        };
+        let mut decision = Decision::new(snapshot, request, self.shared.clock.now());
+        self.decide(&mut decision, &mut body).await;
+        Ok(Explanation {
+            decision: decision.outcome().map_or("answered", |outcome| outcome.name()),
+            status: match &decision.verdict {
+                Verdict::Refused(refusal) => Some(refusal.status),
+                Verdict::Healthy | Verdict::Quota => Some(200),
+                Verdict::Admitted | Verdict::Allowlisted => None,
+            },
+            reason: reason(&decision),
+            client: decision
+                .caller
+                .client()
+                .map_or_else(|| decision.address.to_string(), |client| client.name.to_string()),
+            identified_by: decision.caller.identified_by(),
+            tier: decision.tier().map(str::to_owned),
+            address: decision.address,
+            paths: decision.readings.iter().map(ToString::to_string).collect(),
+            lists: list_hits(&decision),
+            layers: layers(&decision, is_live),
+        })
+    }
+}
+
+fn reason(decision: &Decision<'_>) -> String {
+    match (&decision.verdict, decision.headline()) {
+        (Verdict::Healthy | Verdict::Quota, _) => "The gateway answers this path itself".to_owned(),
+        (Verdict::Allowlisted, _) => "The address is on the allowlist, so no limit applies".to_owned(),
+        (Verdict::Admitted, _) if decision.request.head.is_preflight() => {
+            "A CORS preflight spends no client quota".to_owned()
+        }
+        (Verdict::Admitted, _) if decision.claims.iter().any(Claim::enforces) => "Every limit has room".to_owned(),
+        (Verdict::Admitted, _) => "No limit applies".to_owned(),
+        (Verdict::Refused(_), Some((policy, claim))) if claim.refuses() => {
+            format!("Policy {} has no room for another {} s", policy.id, headers::seconds_to_reset(claim))
+        }
+        (Verdict::Refused(_), _) if matches!(decision.listed, Some((List::Block, _))) => {
+            "The address is on the blocklist".to_owned()
+        }
+        (Verdict::Refused(refusal), _) if refusal.code == super::Code::Blocked => {
+            format!("A block is in force: {}", refusal.reason)
+        }
+        (Verdict::Refused(refusal), _) => refusal.reason.to_string(),
+    }
+}
+
+fn list_hits(decision: &Decision<'_>) -> Vec<ListHit> {
+    let lists = [("blocklist", &decision.snapshot.blocklist), ("allowlist", &decision.snapshot.allowlist)];
+    let hits =
+        lists.into_iter().filter_map(|(list, entries)| Some((list, entries.listing(decision.address, decision.now)?)));
+    hits.map(|(list, (network, entry))| ListHit {
+        list,
+        entry: networks::format(network),
+        description: entry.description.clone(),
+    })
+    .collect()
+}
+
+fn layers(decision: &Decision<'_>, is_live: bool) -> Vec<Layer> {
+    let mut layers: Vec<Layer> = Vec::new();
+    for (policy, placing) in &decision.placings {
+        let position = layers.iter().position(|layer| layer.layer == policy.layer).unwrap_or_else(|| {
+            layers.push(Layer { layer: policy.layer.clone(), policy: None, score: None, candidates: Vec::new() });
+            layers.len() - 1
+        });
+        let (layer, mut candidate) = (&mut layers[position], candidate(policy, placing));
+        let own = decision
+            .limits()
+            .filter(|(own, claim)| is_live && candidate.won && own.id == policy.id && claim.place != Place::Nowhere);
+        candidate.counters = own.map(|(policy, claim)| CounterView::new(policy, claim)).collect();
+        if candidate.won && !candidate.shadow && layer.policy.is_none() {
+            (layer.policy, layer.score) = (Some(policy.id.clone()), Some(candidate.score));
+        }
+        // A policy can match under several readings of the path, and applies if it wins under any.
+        match layer.candidates.iter_mut().find(|earlier| earlier.policy == policy.id) {
+            Some(earlier) if candidate.won => *earlier = candidate,
+            Some(_) => {}
+            None => layer.candidates.push(candidate),
+        }
+    }
+    layers.sort_by_key(|layer| layer.layer != "main");
+    layers
+}
+
+fn candidate(policy: &Policy, placing: &Placing<'_>) -> Candidate {
+    let shadow = policy.mode == Mode::Shadow;
+    let reason = match placing {
+        Placing::Won if shadow => "counted in shadow, and never refuses".to_owned(),
+        Placing::Won => "the highest score in its layer".to_owned(),
+        Placing::SkippedFor(part) => format!("skipped: the request has no single value for {part}"),
+        Placing::LostTo(winner) => format!("lost to {}: {}", winner.id, winner.advantage_over(policy)),
+    };
+    Candidate {
+        policy: policy.id.clone(),
+        score: policy.score(),
+        won: matches!(placing, Placing::Won),
+        shadow,
+        reason,
+        limit: policy.describe_limits(),
+        per: policy.describe_per(),
+        source: match &policy.origin {
+            Origin::Written { file, line } => format!("{file}:{line}"),
+            Origin::Tier | Origin::BuiltIn => "tiers".to_owned(),
+        },
+        counters: Vec::new(),
+    }
+}

@@ -1,0 +1,124 @@
+//! The fields that the gateway adds to replies.
+
+use std::fmt;
+use std::time::Duration;
+
+use percent_encoding::{AsciiSet, CONTROLS, utf8_percent_encode};
+
+use super::Decision;
+use crate::base::clock::{MINUTE, SECOND};
+use crate::limit::Algorithm;
+use crate::message::{Fields, Known};
+use crate::policy::Policy;
+use crate::store::Claim;
+
+const EXPOSED: &str = "X-RateLimit-Limit, X-RateLimit-Remaining, X-RateLimit-Reset, Retry-After, RateLimit, \
+                       RateLimit-Policy, RateLimit-Limit, RateLimit-Remaining, RateLimit-Reset, X-Response-Time";
+const NOT_IN_QUOTES: &AsciiSet = &CONTROLS.add(b'"').add(b'\\');
+
+/// A length in milliseconds that is shown in seconds, with a fraction only if it has one.
+#[derive(Clone, Copy)]
+pub struct Seconds(pub u64);
+
+impl Seconds {
+    pub fn to_json(self) -> serde_json::Value {
+        self.in_units_of(SECOND)
+    }
+
+    pub fn in_minutes(self) -> serde_json::Value {
+        self.in_units_of(MINUTE)
+    }
+
+    fn in_units_of(self, unit: u64) -> serde_json::Value {
+        if self.0.is_multiple_of(unit) { (self.0 / unit).into() } else { (self.0 as f64 / unit as f64).into() }
+    }
+}
+
+impl fmt::Display for Seconds {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.to_json().fmt(formatter)
+    }
+}
+
+fn millis_to_reset(claim: &Claim) -> u64 {
+    if claim.standing.fits { claim.standing.reset } else { claim.standing.wait.max(1) }
+}
+
+/// For a limit that refuses, this is also `Retry-After`.
+pub fn seconds_to_reset(claim: &Claim) -> u64 {
+    millis_to_reset(claim).div_ceil(SECOND)
+}
+
+impl Decision<'_> {
+    /// Adds what every reply gets, the upstream's and our own alike. `took` is the time since the request came.
+    pub fn add_fields(&self, fields: &mut Fields, took: Duration) {
+        if let Some((policy, claim)) = self.headline() {
+            fields.push_number("X-RateLimit-Limit", claim.rule.shown_limit());
+            fields.push_number("X-RateLimit-Remaining", claim.remaining());
+            fields.push_number("X-RateLimit-Reset", self.reset_field(claim));
+            if let Some(draft) = self.snapshot.settings.headers.ietf_draft {
+                self.add_ietf_fields(fields, draft, policy, claim);
+            }
+        }
+        if self.snapshot.settings.headers.response_time && !matches!(self.verdict, super::Verdict::Healthy) {
+            fields.push("X-Response-Time", format!("{:.3}ms", took.as_secs_f64() * 1000.0));
+        }
+        if !fields.is_empty() && self.allowed_origin().is_some() {
+            fields.push("Access-Control-Expose-Headers", EXPOSED);
+        }
+    }
+
+    /// Only for our own replies: on a forwarded one, the backend says who may read it.
+    pub(super) fn add_cors_fields(&self, fields: &mut Fields) {
+        if self.snapshot.settings.cors_origins.is_empty() {
+            return;
+        }
+        fields.push("Vary", "Origin");
+        let Some(origin) = self.allowed_origin() else { return };
+        fields.push("Access-Control-Allow-Origin", origin);
+        if origin != b"*" {
+            fields.push("Access-Control-Allow-Credentials", "true");
+        }
+        if self.request.head.is_preflight() {
+            let asked = self.request.head.fields.named("access-control-request-headers");
+            asked.for_each(|names| fields.push("Access-Control-Allow-Headers", names));
+        }
+    }
+
+    pub(super) fn reset_field(&self, claim: &Claim) -> u64 {
+        let start = if self.snapshot.settings.headers.reset_as_epoch { self.now } else { 0 };
+        (start + millis_to_reset(claim)).div_ceil(SECOND)
+    }
+
+    fn allowed_origin(&self) -> Option<&[u8]> {
+        let (allowed, origin) = (&self.snapshot.settings.cors_origins, self.request.head.fields.first(Known::Origin)?);
+        let is_named = allowed.iter().any(|allowed| origin.eq_ignore_ascii_case(allowed.as_bytes()));
+        if is_named { Some(origin) } else { allowed.iter().any(|allowed| allowed == "*").then_some(b"*") }
+    }
+
+    fn add_ietf_fields(&self, fields: &mut Fields, draft: u8, policy: &Policy, claim: &Claim) {
+        let (limit, remaining, reset) = (claim.rule.shown_limit(), claim.remaining(), seconds_to_reset(claim));
+        match draft {
+            6 => [("RateLimit-Limit", limit), ("RateLimit-Remaining", remaining), ("RateLimit-Reset", reset)]
+                .into_iter()
+                .for_each(|(name, value)| fields.push_number(name, value)),
+            7 => fields.push("RateLimit", format!("limit={limit}, remaining={remaining}, reset={reset}")),
+            _ => fields.push("RateLimit", format!("{};r={remaining};t={reset}", ietf_name(policy, claim))),
+        }
+        let describe = |(policy, claim): (&Policy, &Claim)| {
+            let (limit, window) = (claim.rule.shown_limit(), claim.rule.shown_window().div_ceil(SECOND));
+            match claim.rule.algorithm {
+                _ if draft < 8 => format!("{limit};w={window}"),
+                Algorithm::Concurrency => format!("{};q={limit};qu=\"concurrent-requests\"", ietf_name(policy, claim)),
+                _ => format!("{};q={limit};w={window}", ietf_name(policy, claim)),
+            }
+        };
+        fields.push("RateLimit-Policy", self.shown_limits().map(describe).collect::<Vec<_>>().join(", "));
+    }
+}
+
+/// A policy with several windows needs a name for each.
+fn ietf_name(policy: &Policy, claim: &Claim) -> String {
+    let id = utf8_percent_encode(&policy.id, NOT_IN_QUOTES);
+    if policy.limits.len() > 1 { format!("\"{id}-{}\"", claim.rule.window) } else { format!("\"{id}\"") }
+}

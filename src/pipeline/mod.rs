@@ -1,0 +1,119 @@
+//! A request's steps, from address to verdict. Proxying, decision mode, quota, explain and replay all come here.
+
+mod count;
+mod decision;
+pub mod explain;
+mod headers;
+mod identify;
+mod key_set;
+mod lease;
+mod quota;
+mod refusal;
+mod reply;
+mod settle;
+pub mod standing;
+
+use std::net::IpAddr;
+use std::sync::Arc;
+
+use bytes::Bytes;
+pub use decision::{Decision, Verdict};
+pub use key_set::KeySet;
+pub use lease::Lease;
+use parking_lot::Mutex;
+pub use refusal::{Code, Refusal};
+pub use reply::Reply;
+
+use crate::base::clock::Clock;
+use crate::identity::clients::Client;
+use crate::identity::jwt::TokenCache;
+use crate::message::RequestHead;
+use crate::observe::List;
+use crate::store::{Blocks, Counters, Store};
+
+/// What every thread's pipeline shares.
+#[derive(Clone)]
+pub struct Shared {
+    pub store: Arc<Store>,
+    pub blocks: Arc<Blocks>,
+    pub key_set: Arc<KeySet>,
+    pub clock: Clock,
+}
+
+impl Shared {
+    /// With counters of its own in memory, so that it touches nothing live.
+    pub fn detached(clock: Clock) -> Self {
+        Self { store: Store::scratch(), blocks: Arc::default(), key_set: Arc::default(), clock }
+    }
+}
+
+/// One for each runtime.
+pub struct Pipeline {
+    pub shared: Shared,
+    pub counters: Arc<Counters>,
+    tokens: Mutex<TokenCache>,
+}
+
+#[derive(Clone, Copy)]
+pub struct Request<'a> {
+    pub head: &'a RequestHead,
+    pub peer: IpAddr,
+    /// Whether it came over TLS.
+    pub secure: bool,
+    pub intent: Intent<'a>,
+}
+
+#[derive(Clone, Copy)]
+pub enum Intent<'a> {
+    Serve,
+    /// Charges nothing. The caller may be named, for an operator who does not hold the key.
+    Explain(Option<&'a Client>),
+    /// A logged request, whose credentials are not there to check again.
+    Replay(Option<&'a Client>),
+}
+
+/// A request's body, read only if a policy or a signature needs it.
+pub trait Body {
+    /// The whole body, the same each time, or a refusal if it is longer than `limit` or never arrives.
+    fn whole(&mut self, limit: usize) -> impl Future<Output = Result<Bytes, Refusal>>;
+}
+
+impl Body for Bytes {
+    async fn whole(&mut self, limit: usize) -> Result<Bytes, Refusal> {
+        if self.len() <= limit { Ok(self.clone()) } else { Err(Refusal::TOO_LARGE) }
+    }
+}
+
+impl Pipeline {
+    pub async fn new(shared: Shared) -> Self {
+        Self { counters: Arc::new(shared.store.counters().await), shared, tokens: Mutex::default() }
+    }
+
+    /// Fills in a fresh decision. It is large, so the caller says where it lives.
+    pub async fn decide(&self, decision: &mut Decision<'_>, body: &mut impl Body) {
+        decision.verdict = self.steps(decision, body).await.unwrap_or_else(Verdict::Refused);
+    }
+
+    async fn steps(&self, decision: &mut Decision<'_>, body: &mut impl Body) -> Result<Verdict, Refusal> {
+        if decision.asks_for_health() {
+            return Ok(Verdict::Healthy);
+        }
+        self.check_address(decision)?;
+        if !decision.request.head.is_preflight() {
+            self.identify(decision)?;
+            if decision.must_be_signed() {
+                Box::pin(self.check_signature(decision, body)).await?;
+            }
+        }
+        let allowlisted = decision.snapshot.allowlist.listing(decision.address, decision.now);
+        if decision.asks_for_quota() {
+            return Box::pin(self.quota(decision, allowlisted.is_some())).await;
+        }
+        if let Some((network, _)) = allowlisted {
+            decision.listed = Some((List::Allow, network));
+            return Ok(Verdict::Allowlisted);
+        }
+        self.select(decision, body).await?;
+        self.count(decision).await
+    }
+}
