@@ -11,4 +11,5 @@ pub mod message;
 pub mod observe;
 pub mod pipeline;
 pub mod policy;
+pub mod proxy;
 pub mod store;
