@@ -1,0 +1,48 @@
+//! Who may use the admin API: users with a password and TOTP, their sessions, and tokens for automation.
+
+mod accounts;
+mod logins;
+mod totp;
+
+pub use accounts::{Accounts, AutomationToken, Book, User};
+pub use logins::{Logins, csrf_token};
+use serde::{Deserialize, Serialize};
+pub use totp::Seed;
+
+/// Each can do all that the one before can.
+#[derive(
+    Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize, utoipa::ToSchema, clap::ValueEnum,
+)]
+#[serde(rename_all = "snake_case")]
+pub enum Role {
+    Viewer,
+    Operator,
+    Admin,
+}
+
+impl Role {
+    pub const NAMES: [(&str, Self); 3] =
+        [("viewer", Self::Viewer), ("operator", Self::Operator), ("admin", Self::Admin)];
+
+    pub fn name(self) -> &'static str {
+        Self::NAMES[self as usize].0
+    }
+}
+
+/// The caller of an admin route.
+#[derive(Clone, Debug)]
+pub struct Principal {
+    pub name: String,
+    pub role: Role,
+    /// The session's secret; `None` for an automation token.
+    pub session: Option<String>,
+    /// Why they are making this change, for the audit trail.
+    pub reason: String,
+}
+
+impl Principal {
+    /// A reason in the request's body goes before one in its header.
+    pub fn because(self, reason: Option<String>) -> Self {
+        Self { reason: reason.filter(|reason| !reason.is_empty()).unwrap_or(self.reason), ..self }
+    }
+}

@@ -1,0 +1,117 @@
+//! Manual blocks.
+
+use axum::extract::State;
+use axum::{Extension, Json};
+use serde::Deserialize;
+use serde_json::{Value, json};
+use utoipa::ToSchema;
+use utoipa_axum::router::OpenApiRouter;
+use utoipa_axum::routes;
+
+use super::{Page, date};
+use crate::admin::auth::Principal;
+use crate::admin::extract::Input;
+use crate::admin::{Admin, ApiError, ApiResult, App};
+use crate::base::clip;
+use crate::base::clock::DAY;
+use crate::identity::blocks::{Block, BlockKind};
+use crate::identity::clients::Fingerprint;
+
+pub fn routes() -> OpenApiRouter<App> {
+    OpenApiRouter::new().routes(routes!(list_blocks, place_block, lift_block))
+}
+
+#[derive(Deserialize, ToSchema)]
+struct BlockRequest {
+    /// An address, a range, an API key or its id, or a client's name
+    source: String,
+    /// `ip` if absent when placing; when lifting, whichever block has this source
+    #[serde(rename = "type")]
+    kind: Option<BlockKind>,
+    reason: Option<String>,
+    /// Such as `100ms` or `2h`, or a number of seconds; until lifted if absent
+    #[schema(value_type = Option<String>)]
+    duration: Option<Value>,
+}
+
+fn shown(app: &Admin, block: &Block) -> Value {
+    let snapshot = app.config().peek();
+    let is_key = matches!(block.kind, BlockKind::ApiKey | BlockKind::RevokedKey);
+    let owner = snapshot.clients.keys.get(&Fingerprint::of_key_or_id(&block.source)).filter(|_| is_key);
+    json!({
+        "source": block.source,
+        "type": block.kind,
+        "reason": block.reason,
+        "addedDate": date(Some(block.added_at)),
+        "expiry": date(block.expires),
+        "addedBy": block.added_by,
+        "keyOf": owner.map(|key| &key.client.name),
+    })
+}
+
+/// The blocks in force, newest first
+#[utoipa::path(get, path = "/admin/blocks", security(("bearer" = ["viewer"])), params(Page),
+    responses((status = 200, description = "blocks, and the fleet's key revocations")))]
+async fn list_blocks(State(app): State<App>, Input(page): Input<Page>) -> ApiResult {
+    app.blocking(move |app| {
+        let (all, limit) = (app.proxy.shared.blocks.active(app.now()), page.limit()?);
+        let list = |revoked: bool| -> Value {
+            let wanted = |block: &&Block| {
+                (block.kind == BlockKind::RevokedKey) == revoked && page.wants(&[&block.source, &block.reason])
+            };
+            all.iter().filter(wanted).take(limit).map(|block| shown(app, block)).collect()
+        };
+        Ok(Json(json!({"blocks": list(false), "revocations": list(true)})))
+    })
+    .await
+}
+
+/// Block an address, a range, a key or a client
+#[utoipa::path(post, path = "/admin/blocks", security(("bearer" = ["operator"])), request_body = BlockRequest,
+    responses((status = 200, description = "The block, and whether it was saved to disk")))]
+async fn place_block(
+    State(app): State<App>,
+    Extension(who): Extension<Principal>,
+    Input(asked): Input<BlockRequest>,
+) -> ApiResult {
+    let (kind, source) = asked.kind.unwrap_or(BlockKind::Ip).canonical(&asked.source)?;
+    let (who, duration) = (who.because(asked.reason), super::duration(asked.duration.as_ref(), 100..=3650 * DAY)?);
+    app.blocking(move |app| {
+        let (now, reason) = (app.now(), clip(&who.reason, 1024).to_owned());
+        let block = Block {
+            kind,
+            source,
+            reason,
+            added_at: now,
+            expires: duration.map(|duration| now + duration),
+            added_by: who.name.clone(),
+        };
+        let saved = app.proxy.shared.blocks.place(vec![block.clone()], now)?;
+        app.audit(&who, "block.add", &format!("{} {}", kind.name(), block.source));
+        Ok(Json(json!({"success": true, "saved": saved, "block": shown(app, &block)})))
+    })
+    .await
+}
+
+/// Lift a block
+#[utoipa::path(delete, path = "/admin/blocks", security(("bearer" = ["operator"])), request_body = BlockRequest,
+    responses((status = 200, description = "Lifted")))]
+async fn lift_block(
+    State(app): State<App>,
+    Extension(who): Extension<Principal>,
+    Input(asked): Input<BlockRequest>,
+) -> ApiResult {
+    // Only an admin can revoke a key, so only an admin can undo it.
+    if asked.kind == Some(BlockKind::RevokedKey) && who.role < crate::admin::auth::Role::Admin {
+        return Err(ApiError::new(axum::http::StatusCode::FORBIDDEN, "Lifting a revocation needs the admin role"));
+    }
+    app.blocking(move |app| {
+        let kinds = asked.kind.map_or(vec![BlockKind::Ip, BlockKind::Client, BlockKind::ApiKey], |kind| vec![kind]);
+        let mut sources = kinds.into_iter().filter_map(|kind| kind.canonical(&asked.source).ok());
+        let lifted = sources.find_map(|(kind, source)| app.proxy.shared.blocks.lift(kind, &source, app.now()));
+        let lifted = lifted.ok_or_else(|| ApiError::not_found("There is no such block"))?;
+        app.audit(&who.because(asked.reason), "block.remove", &format!("{} {}", lifted.kind.name(), lifted.source));
+        Ok(Json(json!({"success": true})))
+    })
+    .await
+}

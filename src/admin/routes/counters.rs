@@ -1,0 +1,153 @@
+//! A client's counters, the tiers behind them, and `explain`.
+
+use std::collections::BTreeMap;
+
+use axum::extract::State;
+use axum::{Extension, Json};
+use serde::Deserialize;
+use serde_json::{Map, Value, json};
+use utoipa::ToSchema;
+use utoipa_axum::router::OpenApiRouter;
+use utoipa_axum::routes;
+
+use crate::admin::auth::Principal;
+use crate::admin::extract::{Input, Name};
+use crate::admin::{ApiError, ApiResult, App};
+use crate::base::invalid::{Fault, quoted, suggest};
+use crate::base::{dates, values};
+use crate::config::read::{TIER_WINDOWS, json::text_of};
+use crate::identity::subject;
+use crate::limit::MAX_LIMIT;
+use crate::pipeline::explain::Question;
+
+pub fn routes() -> OpenApiRouter<App> {
+    OpenApiRouter::new()
+        .routes(routes!(standing))
+        .routes(routes!(reset))
+        .routes(routes!(get_tier, put_tier))
+        .routes(routes!(explain))
+}
+
+/// Where a client, an address or another counted value stands
+#[utoipa::path(get, path = "/admin/rate-limits/{client}", security(("bearer" = ["viewer"])), params(("client" = String, Path)),
+    responses((status = 200, description = "clientName, tier, windows, counters and addresses")))]
+async fn standing(State(app): State<App>, Name(name): Name) -> ApiResult {
+    let snapshot = app.config().snapshot();
+    let standing = app.pipeline.standing(&snapshot, &name).await?;
+    if standing.client.is_none() && !standing.is_address && standing.counters.is_empty() {
+        return Err(ApiError::not_found(format!("There is no client or counter called {}", quoted(&name))));
+    }
+    app.blocking(move |app| {
+        let addresses = app.records().learned.of(&name).into_iter().take(100).map(|(address, seen)| {
+            json!({"ip": address, "firstSeen": dates::format(seen.first), "lastSeen": dates::format(seen.last), "seenCount": seen.count})
+        });
+        Ok(Json(json!({
+            "clientName": name,
+            "isAddress": standing.is_address && standing.client.is_none(),
+            "tier": snapshot.tiers.name(standing.client.and_then(|client| client.tier)),
+            "windows": standing.tier_windows.iter().map(|counter| (counter.window.clone(), json!(counter))).collect::<Value>(),
+            "counters": standing.counters,
+            "addresses": addresses.collect::<Value>(),
+        })))
+    })
+    .await
+}
+
+#[derive(Deserialize, ToSchema)]
+pub struct Reason {
+    /// For the audit trail
+    pub reason: Option<String>,
+}
+
+/// Clear every counter of a client, an address or another counted value
+#[utoipa::path(post, path = "/admin/rate-limits/{client}/reset", security(("bearer" = ["operator"])), params(("client" = String, Path)),
+    request_body = Option<Reason>, responses((status = 200, description = "countersReset")))]
+async fn reset(
+    State(app): State<App>,
+    Extension(who): Extension<Principal>,
+    Name(name): Name,
+    Input(why): Input<Reason>,
+) -> ApiResult {
+    let subjects = subject::meanings(&name, app.config().peek().settings.address.ipv6_prefix);
+    let removed = app.pipeline.counters.reset(&subjects).await?;
+    app.blocking(move |app| {
+        // The value may be a cookie or a key that a policy counts by, and those must not reach the trail.
+        let snapshot = app.config().snapshot();
+        let is_public = crate::pipeline::explain::client_named(&snapshot, &name).is_some()
+            || crate::identity::networks::parse(&name).is_ok();
+        let target = if is_public || name.contains('@') || name.len() < 16 {
+            name.clone()
+        } else {
+            format!("{}…", crate::base::clip(&name, 4))
+        };
+        app.audit(&who.because(why.reason), "counters.reset", &target);
+        Ok(Json(json!({"success": true, "clientName": name, "countersReset": removed})))
+    })
+    .await
+}
+
+/// A tier's limits
+#[utoipa::path(get, path = "/admin/rate-limits/tier/{tier}", security(("bearer" = ["viewer"])), params(("tier" = String, Path)),
+    responses((status = 200, description = "tier, second, minute, hour and day")))]
+async fn get_tier(State(app): State<App>, Name(name): Name) -> ApiResult {
+    let snapshot = app.config().snapshot();
+    let tier = &snapshot.tiers.0[usize::from(snapshot.tiers.find(&name).map_err(ApiError::not_found)?)];
+    let limits = tier.rates.iter().map(|rate| (rate.window.to_string(), rate.limit.into()));
+    Ok(Json([("tier".to_owned(), Value::from(tier.name.as_str()))].into_iter().chain(limits).collect()))
+}
+
+/// Change a tier's limits
+///
+/// Send any of `second`, `minute`, `hour` and `day`. `null` removes that window.
+#[utoipa::path(put, path = "/admin/rate-limits/tier/{tier}", security(("bearer" = ["admin"])), params(("tier" = String, Path)),
+    request_body = BTreeMap<String, Option<u64>>, responses((status = 200, description = "The tier as it now is")))]
+async fn put_tier(
+    State(app): State<App>,
+    Extension(who): Extension<Principal>,
+    Name(name): Name,
+    Input(mut body): Input<Map<String, Value>>,
+) -> ApiResult {
+    let who = who.because(body.remove("reason").as_ref().map(text_of).transpose()?);
+    body.remove("tier");
+    let mut limits = Vec::new();
+    for (key, value) in &body {
+        let names = TIER_WINDOWS.map(|(window, _)| window);
+        let unknown = || Fault::UnknownField.because(format!("{} is not a window", quoted(key)), suggest(key, names));
+        let window = names.into_iter().find(|window| window == key).ok_or_else(unknown)?;
+        let limit = (!value.is_null()).then(|| values::number(&text_of(value)?, 0..=MAX_LIMIT)).transpose()?;
+        limits.push((window, limit.map(|limit| limit as i64)));
+    }
+    let (tier, target) = (name.clone(), format!("{name} {}", Value::Object(body)));
+    app.edit(who, ("tier.set", target), move |draft| draft.set_tier(&tier, &limits)).await?;
+    get_tier(State(app), Name(name)).await
+}
+
+#[derive(Deserialize, ToSchema)]
+struct ExplainRequest {
+    /// GET if absent
+    method: Option<String>,
+    path: String,
+    /// The peer's address; 127.0.0.1 if absent
+    ip: Option<String>,
+    #[serde(default)]
+    headers: BTreeMap<String, String>,
+    body: Option<String>,
+    /// Take the caller to be this client, in place of a key or token
+    client: Option<String>,
+}
+
+/// Run a described request through the pipeline without charging it
+#[utoipa::path(post, path = "/admin/explain", security(("bearer" = ["viewer"])), request_body = ExplainRequest,
+    responses((status = 200, description = "decision, reason, client, lists, and layers with their candidates and counters")))]
+async fn explain(State(app): State<App>, Input(asked): Input<ExplainRequest>) -> ApiResult {
+    let ExplainRequest { method, path, ip, headers, body, client } = asked;
+    let question = Question {
+        method: method.unwrap_or_else(|| "GET".to_owned()),
+        path,
+        ip,
+        headers: headers.into_iter().collect(),
+        body,
+        client,
+    };
+    Ok(Json(json!(app.pipeline.explain(&app.config().snapshot(), &question, true).await?)))
+}

@@ -1,0 +1,116 @@
+//! The allowlist and the blocklist.
+
+use axum::extract::State;
+use axum::{Extension, Json};
+use serde::Deserialize;
+use serde_json::{Value, json};
+use utoipa::ToSchema;
+use utoipa_axum::router::OpenApiRouter;
+use utoipa_axum::routes;
+
+use super::{Page, changed, date};
+use crate::admin::auth::Principal;
+use crate::admin::extract::Input;
+use crate::admin::{ApiResult, App};
+use crate::config::{FileKind, Snapshot};
+use crate::identity::networks;
+use crate::observe::{List, Records};
+
+pub fn routes() -> OpenApiRouter<App> {
+    let router = OpenApiRouter::new().routes(routes!(both_lists));
+    router.routes(routes!(allow)).routes(routes!(disallow)).routes(routes!(block)).routes(routes!(unblock))
+}
+
+#[derive(Deserialize, ToSchema)]
+struct ListChange {
+    /// An address or a range; `ip_or_cidr` is another name for it
+    #[serde(alias = "ip_or_cidr", alias = "ipOrCidr")]
+    ip: String,
+    #[serde(default)]
+    description: String,
+    /// For the audit trail; the description if absent
+    reason: Option<String>,
+}
+
+/// The most often hit first, then the most recently added.
+pub(super) fn entries(snapshot: &Snapshot, records: &Records, list: List, page: &Page) -> ApiResult<Value> {
+    let entries = if list == List::Allow { &snapshot.allowlist } else { &snapshot.blocklist }.entries().iter().rev();
+    let wanted = entries
+        .filter(|(network, entry)| page.search.is_none() || page.wants(&[&network.to_string(), &entry.description]));
+    let mut counted: Vec<_> = wanted
+        .map(|(network, entry)| (records.totals.list_hits.get(&(list, *network)).unwrap_or(&0), network, entry))
+        .collect();
+    counted.sort_by_key(|(hits, ..)| std::cmp::Reverse(**hits));
+    let shown = counted.into_iter().take(page.limit()?).map(|(hits, network, entry)| {
+        json!({"ip": networks::format(*network), "description": entry.description, "addedDate": entry.added_date, "expires": date(entry.expires), "hits": hits})
+    });
+    Ok(shown.collect())
+}
+
+/// Both lists, with each entry's hits
+#[utoipa::path(get, path = "/admin/lists", security(("bearer" = ["viewer"])), params(Page),
+    responses((status = 200, description = "allowlist and blocklist, each with entries and a total")))]
+async fn both_lists(State(app): State<App>, Input(page): Input<Page>) -> ApiResult {
+    app.blocking(move |app| {
+        let (snapshot, records) = (app.config().snapshot(), app.records());
+        Ok(Json(json!({
+            "allowlist": {"entries": entries(&snapshot, &records, List::Allow, &page)?, "total": snapshot.allowlist.entries().len()},
+            "blocklist": {"entries": entries(&snapshot, &records, List::Block, &page)?, "total": snapshot.blocklist.entries().len()},
+        })))
+    })
+    .await
+}
+
+async fn change(app: App, who: Principal, list: FileKind, action: &'static str, asked: ListChange) -> ApiResult {
+    let (network, now) = (networks::parse(asked.ip.trim())?, app.now());
+    let who = who.because(Some(asked.description.clone())).because(asked.reason);
+    let edit = app.edit(who, (action, networks::format(network)), move |draft| match action.ends_with(".add") {
+        true => draft.add_to_list(list, network, asked.description.trim(), now),
+        false => draft.remove_from_list(list, network),
+    });
+    edit.await.and_then(|()| changed(&app))
+}
+
+/// Add to the allowlist
+#[utoipa::path(post, path = "/admin/allowlist/add", security(("bearer" = ["operator"])), request_body = ListChange,
+    responses((status = 200, description = "On disk and in force")))]
+async fn allow(
+    State(app): State<App>,
+    Extension(who): Extension<Principal>,
+    Input(asked): Input<ListChange>,
+) -> ApiResult {
+    change(app, who, FileKind::Allowlist, "allowlist.add", asked).await
+}
+
+/// Remove from the allowlist
+#[utoipa::path(delete, path = "/admin/allowlist/remove", security(("bearer" = ["operator"])), request_body = ListChange,
+    responses((status = 200, description = "On disk and in force")))]
+async fn disallow(
+    State(app): State<App>,
+    Extension(who): Extension<Principal>,
+    Input(asked): Input<ListChange>,
+) -> ApiResult {
+    change(app, who, FileKind::Allowlist, "allowlist.remove", asked).await
+}
+
+/// Add to the blocklist
+#[utoipa::path(post, path = "/admin/blocklist/add", security(("bearer" = ["operator"])), request_body = ListChange,
+    responses((status = 200, description = "On disk and in force")))]
+async fn block(
+    State(app): State<App>,
+    Extension(who): Extension<Principal>,
+    Input(asked): Input<ListChange>,
+) -> ApiResult {
+    change(app, who, FileKind::Blocklist, "blocklist.add", asked).await
+}
+
+/// Remove from the blocklist
+#[utoipa::path(delete, path = "/admin/blocklist/remove", security(("bearer" = ["operator"])), request_body = ListChange,
+    responses((status = 200, description = "On disk and in force")))]
+async fn unblock(
+    State(app): State<App>,
+    Extension(who): Extension<Principal>,
+    Input(asked): Input<ListChange>,
+) -> ApiResult {
+    change(app, who, FileKind::Blocklist, "blocklist.remove", asked).await
+}

@@ -1,0 +1,125 @@
+//! The texts of refusals.
+
+use axum::extract::State;
+use axum::{Extension, Json};
+use serde::Deserialize;
+use serde_json::json;
+use utoipa::ToSchema;
+use utoipa_axum::router::OpenApiRouter;
+use utoipa_axum::routes;
+
+use super::counters::Reason;
+use crate::admin::auth::Principal;
+use crate::admin::extract::{Input, Name};
+use crate::admin::{ApiError, ApiResult, App};
+use crate::base::invalid::{not_a, quoted};
+
+pub fn routes() -> OpenApiRouter<App> {
+    OpenApiRouter::new()
+        .routes(routes!(get_message, put_message))
+        .routes(routes!(reset_message))
+        .routes(routes!(put_contact_email))
+}
+
+/// A refusal's template
+#[utoipa::path(get, path = "/admin/error-messages/{type}", security(("bearer" = ["viewer"])), params(("type" = String, Path)),
+    responses((status = 200, description = "blockType, messageTemplate, bodyTemplate, contentType, isCustom and contactEmail")))]
+async fn get_message(State(app): State<App>, Name(kind): Name) -> ApiResult {
+    let (snapshot, kind) = (app.config().snapshot(), kind.to_lowercase());
+    let is_named = || snapshot.policies.all().iter().any(|policy| policy.message.as_ref() == Some(&kind));
+    if !snapshot.messages.by_type.contains_key(&kind) && !is_named() {
+        return Err(ApiError::not_found(format!("There is no message type {}", quoted(&kind))));
+    }
+    Ok(shown(&app, &kind))
+}
+
+fn shown(app: &App, kind: &str) -> Json<serde_json::Value> {
+    let snapshot = app.config().peek();
+    let message = snapshot.messages.get(kind);
+    Json(json!({
+        "blockType": kind,
+        "messageTemplate": message.text.text,
+        "description": message.description,
+        "bodyTemplate": message.body.as_ref().map(|body| &body.text),
+        "contentType": message.content_type,
+        "isCustom": message.is_custom,
+        "contactEmail": snapshot.settings.contact_email,
+    }))
+}
+
+/// Fields that are absent stay as they are.
+#[derive(Deserialize, ToSchema)]
+#[serde(rename_all = "camelCase")]
+struct MessageRequest {
+    #[serde(alias = "message_template")]
+    message_template: String,
+    description: Option<String>,
+    body_template: Option<String>,
+    content_type: Option<String>,
+    reason: Option<String>,
+}
+
+/// Set a refusal's template
+#[utoipa::path(put, path = "/admin/error-messages/{type}", security(("bearer" = ["admin"])), params(("type" = String, Path)),
+    request_body = MessageRequest, responses((status = 200, description = "The template as it now is")))]
+async fn put_message(
+    State(app): State<App>,
+    Extension(who): Extension<Principal>,
+    Name(kind): Name,
+    Input(asked): Input<MessageRequest>,
+) -> ApiResult {
+    let fields = [
+        ("message_template", Some(asked.message_template)),
+        ("description", asked.description),
+        ("body_template", asked.body_template),
+        ("content_type", asked.content_type),
+    ];
+    let values = fields.into_iter().filter_map(|(column, text)| Some((column, text?))).collect();
+    set(app, who.because(asked.reason), &kind, Some(values)).await
+}
+
+/// Go back to the built-in text
+#[utoipa::path(post, path = "/admin/error-messages/{type}/reset", security(("bearer" = ["admin"])), params(("type" = String, Path)),
+    request_body = Option<Reason>, responses((status = 200, description = "The template as it now is")))]
+async fn reset_message(
+    State(app): State<App>,
+    Extension(who): Extension<Principal>,
+    Name(kind): Name,
+    Input(why): Input<Reason>,
+) -> ApiResult {
+    set(app, who.because(why.reason), &kind, None).await
+}
+
+async fn set(app: App, who: Principal, kind: &str, values: Option<crate::config::format::Values>) -> ApiResult {
+    let (kind, action) = (kind.trim().to_lowercase(), if values.is_some() { "message.set" } else { "message.reset" });
+    let edited = kind.clone();
+    app.edit(who, (action, kind.clone()), move |draft| draft.set_message(&edited, values.as_ref())).await?;
+    Ok(shown(&app, &kind))
+}
+
+#[derive(Deserialize, ToSchema)]
+struct ContactRequest {
+    email: String,
+    reason: Option<String>,
+}
+
+/// Set what `{{contactEmail}}` stands for
+#[utoipa::path(put, path = "/admin/error-messages/contact-email", security(("bearer" = ["admin"])), request_body = ContactRequest,
+    responses((status = 200, description = "contactEmail")))]
+async fn put_contact_email(
+    State(app): State<App>,
+    Extension(who): Extension<Principal>,
+    Input(asked): Input<ContactRequest>,
+) -> ApiResult {
+    let email = asked.email.trim().to_owned();
+    let has_parts = email.split_once('@').is_some_and(|(user, domain)| !user.is_empty() && !domain.is_empty());
+    if !has_parts || email.len() > 254 || email.contains(|c: char| c.is_whitespace() || c.is_control()) {
+        return Err(not_a(&email, "an email address", "write it like help@example.com").into());
+    }
+    let body = json!({"success": true, "contactEmail": email});
+    app.edit(who.because(asked.reason), ("contact_email.set", email.clone()), move |draft| {
+        draft.set_contact_email(&email)
+    })
+    .await?;
+    Ok(Json(body))
+}

@@ -1,0 +1,109 @@
+//! The API. Each route's annotation is its OpenAPI entry, and the role named there is the one that is enforced.
+
+mod blocks;
+mod clients;
+mod counters;
+mod lists;
+mod messages;
+mod policies;
+mod records;
+mod session;
+mod status;
+mod tokens;
+mod versions;
+
+use std::sync::Arc;
+
+use axum::middleware::from_fn_with_state;
+use axum::{Extension, Json, Router};
+use serde::Deserialize;
+use serde_json::{Value, json};
+use utoipa::IntoParams;
+use utoipa_axum::router::OpenApiRouter;
+use utoipa_axum::routes;
+
+use super::{ApiError, ApiResult, App, guard};
+use crate::base::{dates, values};
+
+pub fn router(app: App) -> Router {
+    let areas = [
+        session::routes(),
+        tokens::routes(),
+        status::routes(),
+        records::routes(),
+        counters::routes(),
+        blocks::routes(),
+        lists::routes(),
+        clients::routes(),
+        policies::routes(),
+        versions::routes(),
+        messages::routes(),
+    ];
+    let (router, document) =
+        areas.into_iter().fold(OpenApiRouter::new().routes(routes!(openapi)), OpenApiRouter::merge).split_for_parts();
+    let document = Arc::new(complete(json!(document)));
+    router
+        .route_layer(from_fn_with_state((Arc::clone(&app), Arc::clone(&document)), guard::admit))
+        .fallback(async || ApiError::not_found("There is no such route"))
+        .layer(Extension(document))
+        .with_state(app)
+}
+
+/// This document
+#[utoipa::path(get, path = "/admin/openapi.json", security(("bearer" = ["viewer"])), responses((status = 200, description = "OpenAPI 3.1")))]
+async fn openapi(Extension(document): Extension<Arc<Value>>) -> Json<Value> {
+    Json((*document).clone())
+}
+
+/// Adds what all routes have in common.
+fn complete(mut document: Value) -> Value {
+    document["info"] = json!({"title": "gateway admin API", "version": env!("CARGO_PKG_VERSION")});
+    document["components"]["securitySchemes"] = json!({"bearer": {"type": "http", "scheme": "bearer", "description": "Each route names the lowest role that may use it."}});
+    let fields = json!({"code": {"type": "string"}, "message": {"type": "string"}, "status_code": {"type": "integer"}});
+    document["components"]["schemas"]["Error"] =
+        json!({"type": "object", "properties": {"error": {"type": "object", "properties": fields}}});
+    let error = json!({"description": "An error", "content": {"application/json": {"schema": {"$ref": "#/components/schemas/Error"}}}});
+    let paths = document["paths"].as_object_mut().into_iter().flat_map(|paths| paths.values_mut());
+    for operation in paths.filter_map(Value::as_object_mut).flat_map(|methods| methods.values_mut()) {
+        operation["responses"]["default"] = error.clone();
+    }
+    document
+}
+
+/// Narrows a list that may be long.
+#[derive(Deserialize, IntoParams)]
+#[into_params(parameter_in = Query)]
+struct Page {
+    /// Keeps the entries that hold this text
+    search: Option<String>,
+    /// At most this many entries; 1000 if absent
+    limit: Option<String>,
+}
+
+impl Page {
+    fn limit(&self) -> ApiResult<usize> {
+        Ok(self.limit.as_deref().map_or(Ok(1000), |text| values::number(text, 1..=100_000))? as usize)
+    }
+
+    fn wants(&self, texts: &[&str]) -> bool {
+        let holds = |search: &String| texts.iter().any(|text| text.to_lowercase().contains(&search.to_lowercase()));
+        self.search.as_ref().is_none_or(holds)
+    }
+}
+
+/// A duration from JSON: text such as `10min`, or a number of seconds. Absent or `none` gives `None`.
+fn duration(value: Option<&Value>, range: std::ops::RangeInclusive<u64>) -> ApiResult<Option<u64>> {
+    let text = value.map(crate::config::read::json::text_of).transpose()?;
+    let text = text.filter(|text| !matches!(text.as_str(), "" | "none"));
+    Ok(text.map(|text| values::duration(&text, range)).transpose()?)
+}
+
+fn date(millis: Option<u64>) -> Value {
+    millis.filter(|millis| *millis < u64::MAX).map(dates::format).into()
+}
+
+/// The answer to a change of the files.
+fn changed(app: &App) -> ApiResult {
+    let stats = app.config().stats();
+    Ok(Json(json!({"success": true, "version": stats.current_version, "warnings": stats.warnings})))
+}

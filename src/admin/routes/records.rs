@@ -1,0 +1,116 @@
+//! Usage, the audit trail and alerts.
+
+use axum::Json;
+use axum::extract::State;
+use axum::http::{HeaderMap, header};
+use axum::response::{IntoResponse, Response};
+use serde::Deserialize;
+use serde_json::{Value, json};
+use utoipa::IntoParams;
+use utoipa_axum::router::OpenApiRouter;
+use utoipa_axum::routes;
+
+use super::Page;
+use crate::admin::extract::Input;
+use crate::admin::{ApiError, ApiResult, App};
+use crate::base::invalid::Parsed;
+use crate::base::{dates, spreadsheet, values};
+use crate::observe::UsageQuery;
+use crate::policy::Pattern;
+
+const MAX_USAGE_ROWS: usize = 100_000;
+
+pub fn routes() -> OpenApiRouter<App> {
+    OpenApiRouter::new().routes(routes!(usage)).routes(routes!(audit)).routes(routes!(alerts))
+}
+
+#[derive(Deserialize, IntoParams)]
+#[into_params(parameter_in = Query)]
+struct UsageParameters {
+    client: Option<String>,
+    /// A path, or a pattern such as `/api/*`
+    endpoint: Option<String>,
+    /// A date, a time, or epoch seconds or milliseconds
+    from: Option<String>,
+    to: Option<String>,
+    /// `json` or `csv`; `Accept: text/csv` also gives CSV
+    format: Option<String>,
+}
+
+/// Allowed and refused requests by hour, client and endpoint
+#[utoipa::path(get, path = "/admin/usage", security(("bearer" = ["viewer"])), params(UsageParameters),
+    responses((status = 200, description = "usage, totals and truncated; or the rows as CSV")))]
+async fn usage(
+    State(app): State<App>,
+    headers: HeaderMap,
+    Input(asked): Input<UsageParameters>,
+) -> ApiResult<Response> {
+    let accepts_csv = headers.get(header::ACCEPT).is_some_and(|accept| accept.as_bytes().starts_with(b"text/csv"));
+    let as_csv =
+        asked.format.map_or(Ok(accepts_csv), |format| values::choice(&format, &[("json", false), ("csv", true)]))?;
+    let query = UsageQuery {
+        client: asked.client,
+        endpoint: asked
+            .endpoint
+            .map(|text| Pattern::parse(&text, app.config().peek().settings.case_sensitive))
+            .transpose()?,
+        from: asked.from.as_deref().map_or(Ok(0), moment)?,
+        to: asked.to.as_deref().map_or(Ok(u64::MAX), moment)?,
+    };
+    app.blocking(move |app| {
+        let (mut rows, mut matched, mut allowed, mut refused) = (Vec::new(), 0, 0, 0);
+        app.records().usage.each(&query, |hour, row| {
+            (matched, allowed, refused) = (matched + 1, allowed + row.allowed, refused + row.refused);
+            rows.extend((matched <= MAX_USAGE_ROWS).then(|| (dates::format(hour), row)));
+        })?;
+        if !as_csv {
+            let rows = rows.into_iter().map(|(time, row)| {
+                json!({"time": time, "client": row.client, "endpoint": row.endpoint, "allowed": row.allowed, "refused": row.refused})
+            });
+            let totals = json!({"allowed": allowed, "refused": refused});
+            return Ok(Json(json!({"usage": rows.collect::<Value>(), "totals": totals, "truncated": matched > MAX_USAGE_ROWS})).into_response());
+        }
+        // A CSV file has no place to say that rows are missing.
+        if matched > MAX_USAGE_ROWS {
+            return Err(ApiError::bad_request(format!("{matched} rows match, over the limit of {MAX_USAGE_ROWS}; narrow from and to")));
+        }
+        let cells = rows.into_iter().map(|(time, row)| [time, row.client.into(), row.endpoint.into(), row.allowed.to_string(), row.refused.to_string()]);
+        let file = spreadsheet::write(["time", "client", "endpoint", "allowed", "refused"], cells);
+        Ok(([(header::CONTENT_TYPE, "text/csv; charset=utf-8")], file).into_response())
+    })
+    .await
+}
+
+fn moment(text: &str) -> Parsed<u64> {
+    match text.parse::<u64>() {
+        Ok(millis @ 100_000_000_000..) => Ok(millis),
+        Ok(seconds @ (0 | 100_000_000..)) => Ok(seconds * 1000),
+        // An unescaped + in a query arrives as a space.
+        _ => dates::parse(text).or_else(|invalid| dates::parse(&text.replace(' ', "+")).map_err(|_| invalid)),
+    }
+}
+
+/// The audit trail, newest first
+#[utoipa::path(get, path = "/admin/audit", security(("bearer" = ["viewer"])), params(Page),
+    responses((status = 200, description = "entries, each with time, admin, action, target and reason")))]
+async fn audit(State(app): State<App>, Input(page): Input<Page>) -> ApiResult {
+    app.blocking(move |app| {
+        let wanted = |entry: &crate::observe::AuditEntry| {
+            page.wants(&[&entry.admin, &entry.action, &entry.target, &entry.reason])
+        };
+        Ok(Json(json!({"entries": app.proxy.observer.audit.latest(page.limit()?, wanted)?})))
+    })
+    .await
+}
+
+/// Alerts, newest first
+#[utoipa::path(get, path = "/admin/alerts", security(("bearer" = ["viewer"])), params(Page),
+    responses((status = 200, description = "alerts, each with time, type, sign, client, policy and text")))]
+async fn alerts(State(app): State<App>, Input(page): Input<Page>) -> ApiResult {
+    app.blocking(move |app| {
+        let records = app.records();
+        let alerts = records.alerts.newest_first().filter(|alert| page.wants(&[&alert.text])).take(page.limit()?);
+        Ok(Json(json!({"alerts": alerts.collect::<Vec<_>>()})))
+    })
+    .await
+}

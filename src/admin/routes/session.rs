@@ -1,0 +1,167 @@
+//! Logging in and out, and making the first user.
+
+use std::net::IpAddr;
+
+use axum::extract::State;
+use axum::http::{StatusCode, header};
+use axum::response::{IntoResponse, Response};
+use axum::{Extension, Json};
+use serde::Deserialize;
+use serde_json::json;
+use utoipa::ToSchema;
+use utoipa_axum::router::OpenApiRouter;
+use utoipa_axum::routes;
+
+use crate::admin::auth::{Principal, Role, User, csrf_token};
+use crate::admin::extract::Input;
+use crate::admin::guard::COOKIE;
+use crate::admin::{Admin, ApiError, ApiResult, App};
+use crate::base::dates;
+use crate::observe::{Alert, AlertKind, AuditEntry};
+
+pub fn routes() -> OpenApiRouter<App> {
+    OpenApiRouter::new()
+        .routes(routes!(login))
+        .routes(routes!(logout))
+        .routes(routes!(session))
+        .routes(routes!(setup_state, setup))
+}
+
+#[derive(Deserialize, ToSchema)]
+struct Credentials {
+    username: String,
+    password: String,
+    /// The six digits that the authenticator shows
+    #[serde(default)]
+    totp: String,
+}
+
+#[derive(Deserialize, ToSchema)]
+struct FirstUser {
+    /// From the link that start-up printed
+    token: String,
+    #[serde(flatten)]
+    credentials: Credentials,
+}
+
+/// Log in
+#[utoipa::path(post, path = "/admin/login", security(()), request_body = Credentials,
+    responses((status = 200, description = "token, role, expiresAt and csrfToken; also sets the session cookie")))]
+async fn login(
+    State(app): State<App>,
+    Extension(peer): Extension<IpAddr>,
+    Input(credentials): Input<Credentials>,
+) -> ApiResult<Response> {
+    let attempt = match app.logins.attempt(&credentials.username, peer, app.now()) {
+        Ok(attempt) => attempt,
+        Err(seconds) => {
+            let alert = Alert::new(AlertKind::LoginThrottled, app.now(), format!("{peer} keeps failing to log in"))
+                .about(&peer);
+            return app
+                .blocking(move |app| {
+                    app.proxy.observer.raise(alert);
+                    Err(ApiError::throttled(seconds))
+                })
+                .await;
+        }
+    };
+    let turn = app.logins.turn_to_hash().await;
+    app.blocking(move |app| {
+        let _turn = turn;
+        check_and_open(app, &credentials).inspect(|_| app.logins.forgive(attempt))
+    })
+    .await
+}
+
+fn check_and_open(app: &Admin, Credentials { username, password, totp }: &Credentials) -> ApiResult<Response> {
+    let wrong = || ApiError::new(StatusCode::UNAUTHORIZED, "Wrong user name, password or code. A code works only once");
+    let (book, now) = (app.accounts.read()?, app.now());
+    let user = book.user(username);
+    let user = User::has_password(user, password).then_some(user).flatten().ok_or_else(wrong)?;
+    let seed = app.accounts.vault.keyring().and_then(|keyring| user.seed(&keyring)).map_err(ApiError::internal)?;
+    let step = seed.step_of(totp, now).filter(|step| app.logins.spend_step(user, *step)).ok_or_else(wrong)?;
+    let saved = app.accounts.change(|book| {
+        book.users
+            .iter_mut()
+            .filter(|own| own.password_hash == user.password_hash)
+            .for_each(|own| own.last_totp_step = step.max(own.last_totp_step));
+        Ok(())
+    });
+    // A full disk must not lock out the person who has come to deal with it.
+    app.proxy.observer.note_disk(saved.map_err(std::io::Error::other), now);
+    app.proxy.observer.audit.record(&[AuditEntry::new(now, username, "login", "", "")]);
+    let expires = now + app.settings.session_lifetime;
+    let token = app.logins.open_session(user, now, expires);
+    let body = json!({"token": token, "role": user.role, "expiresAt": dates::format(expires), "csrfToken": csrf_token(&token)});
+    Ok((cookie(app, &token, app.settings.session_lifetime / 1000), Json(body)).into_response())
+}
+
+fn cookie(app: &Admin, secret: &str, seconds: u64) -> [(header::HeaderName, String); 1] {
+    let secure = if app.settings.tls.is_some() { "; Secure" } else { "" };
+    [(header::SET_COOKIE, format!("{COOKIE}={secret}; Path=/; Max-Age={seconds}; HttpOnly; SameSite=Strict{secure}"))]
+}
+
+/// End this session
+#[utoipa::path(post, path = "/admin/logout", security(("bearer" = ["viewer"])), responses((status = 200, description = "Logged out")))]
+async fn logout(State(app): State<App>, Extension(who): Extension<Principal>) -> impl IntoResponse {
+    who.session.inspect(|secret| app.logins.close_session(secret));
+    (cookie(&app, "", 0), Json(json!({"success": true})))
+}
+
+/// Who the caller is
+#[utoipa::path(get, path = "/admin/session", security(("bearer" = ["viewer"])),
+    responses((status = 200, description = "name, role, csrfToken, and whether counters are a fleet's")))]
+async fn session(State(app): State<App>, Extension(who): Extension<Principal>) -> ApiResult {
+    let fleet = app.config().boot.store.redis.is_some();
+    Ok(Json(
+        json!({"name": who.name, "role": who.role, "csrfToken": who.session.as_deref().map(csrf_token), "fleet": fleet}),
+    ))
+}
+
+/// Whether the first user is still to be made
+#[utoipa::path(get, path = "/admin/setup", security(()), responses((status = 200, description = "needed")))]
+async fn setup_state(State(app): State<App>) -> ApiResult {
+    app.blocking(|app| Ok(Json(json!({"needed": app.accounts.read()?.users.is_empty()})))).await
+}
+
+/// Make the first user
+///
+/// Without `totp` this only returns the seed to enrol. With a code from it, it makes the user and logs in.
+#[utoipa::path(post, path = "/admin/setup", security(()), request_body = FirstUser,
+    responses((status = 200, description = "uri, secret and qr; or with a code, the same as login")))]
+async fn setup(
+    State(app): State<App>,
+    Input(FirstUser { token, credentials }): Input<FirstUser>,
+) -> ApiResult<Response> {
+    let spent = || ApiError::new(StatusCode::UNAUTHORIZED, "This set-up link is wrong or has been used");
+    let seed = app.logins.setup_seed(&token).ok_or_else(spent)?;
+    app.blocking(move |app| {
+        let Credentials { username, password, totp } = &credentials;
+        User::check_name_and_password(username, password)?;
+        if !app.accounts.read()?.users.is_empty() {
+            return Err(spent());
+        }
+        if totp.is_empty() {
+            let qr = seed
+                .qr_code(username)
+                .map(|code| code.render().quiet_zone(false).dark_color('1').light_color('0').build());
+            return Ok(Json(json!({"uri": seed.uri(username), "secret": seed.base32(), "qr": qr})).into_response());
+        }
+        seed.step_of(totp, app.now())
+            .ok_or_else(|| ApiError::bad_request("That is not the authenticator's current code"))?;
+        app.accounts.change(|book| {
+            anyhow::ensure!(book.users.is_empty(), "the first user has just been made");
+            app.accounts.enrol(book, (username, Role::Admin), password, &seed)
+        })?;
+        app.logins.close_setup();
+        app.proxy.observer.audit.record(&[AuditEntry::new(
+            app.now(),
+            username,
+            "user.add",
+            username,
+            "first-run set-up",
+        )]);
+        check_and_open(app, &credentials)
+    })
+    .await
+}

@@ -1,0 +1,147 @@
+//! How this gateway is doing.
+
+use axum::Json;
+use axum::extract::State;
+use axum::http::{StatusCode, header};
+use axum::response::IntoResponse;
+use compact_str::CompactString;
+use serde::Deserialize;
+use serde_json::{Value, json};
+use utoipa::IntoParams;
+use utoipa_axum::router::OpenApiRouter;
+use utoipa_axum::routes;
+
+use super::{Page, lists};
+use crate::admin::extract::Input;
+use crate::admin::{ApiResult, App};
+use crate::base::clock::{MINUTE, SECOND};
+use crate::base::values;
+use crate::limit::FailureMode;
+use crate::observe::{Counts, List, Outcome, Readings};
+
+/// The busiest this many clients get their quota looked up.
+const CLIENTS_WITH_QUOTA: usize = 10;
+
+pub fn routes() -> OpenApiRouter<App> {
+    OpenApiRouter::new()
+        .routes(routes!(health))
+        .routes(routes!(ready))
+        .routes(routes!(metrics))
+        .routes(routes!(stats))
+        .routes(routes!(traffic))
+}
+
+/// Whether the process is alive
+#[utoipa::path(get, path = "/health", security(()), responses((status = 200, description = "Healthy")))]
+async fn health() -> Json<Value> {
+    Json(json!({"status": "healthy"}))
+}
+
+/// Whether the gateway should be sent traffic
+#[utoipa::path(get, path = "/ready", security(()),
+    responses((status = 200, description = "Ready"), (status = 503, description = "Draining, or the store is down and fails closed")))]
+async fn ready(State(app): State<App>) -> impl IntoResponse {
+    let refuses_all =
+        app.config().peek().settings.on_failure == FailureMode::Closed && !app.proxy.shared.store.health().healthy;
+    match (app.proxy.lifecycle.is_draining(), refuses_all) {
+        (false, false) => (StatusCode::OK, Json(json!({"status": "ready"}))),
+        (true, _) => (StatusCode::SERVICE_UNAVAILABLE, Json(json!({"status": "draining"}))),
+        (_, true) => (StatusCode::SERVICE_UNAVAILABLE, Json(json!({"status": "store_unavailable"}))),
+    }
+}
+
+/// Prometheus metrics
+#[utoipa::path(get, path = "/metrics", security(("bearer" = ["viewer"])),
+    responses((status = 200, description = "Prometheus text; needs no token with `open_metrics`", content_type = "text/plain")))]
+async fn metrics(State(app): State<App>) -> ApiResult<impl IntoResponse> {
+    let text = app.blocking(|app| {
+        let (proxy, records) = (&app.proxy, app.records());
+        let readings = Readings {
+            store: proxy.shared.store.health(),
+            reloads: app.config().stats(),
+            connections: proxy.gate.open_connections(),
+            blocks: proxy.shared.blocks.active(app.now()).len(),
+            alerts: records.alerts.raised,
+            alerts_dropped: records.alerts.dropped,
+            access_lines_dropped: proxy.access_log.as_ref().map_or(0, |log| log.dropped()),
+        };
+        Ok(proxy.observer.metrics.render(&readings))
+    });
+    Ok(([(header::CONTENT_TYPE, prometheus::TEXT_FORMAT)], text.await?))
+}
+
+/// Totals since the start, busiest clients, list hits and health
+#[utoipa::path(get, path = "/admin/stats", security(("bearer" = ["viewer"])), params(Page),
+    responses((status = 200, description = "totals, clients, allowlist, blocklist, store, reloads, connections, uptimeSeconds")))]
+async fn stats(State(app): State<App>, Input(page): Input<Page>) -> ApiResult {
+    app.blocking(move |app| {
+        let (records, snapshot) = (app.records(), app.config().snapshot());
+        let outcomes = records.totals.outcomes;
+        let totals: Value =
+            [("requests", outcomes.iter().sum())].into_iter().chain(Outcome::NAMES.into_iter().zip(outcomes)).collect();
+        let [clients, _] = records.recent.leaders(&(0..=u64::MAX));
+        Ok(Json(json!({
+            "totals": totals,
+            "clients": ranking("clientName", clients),
+            "configuredKeys": snapshot.clients.keys.len(),
+            "allowlist": lists::entries(&snapshot, &records, List::Allow, &page)?,
+            "blocklist": lists::entries(&snapshot, &records, List::Block, &page)?,
+            "store": app.proxy.shared.store.health(),
+            "reloads": app.config().stats(),
+            "connections": app.proxy.gate.open_connections(),
+            "uptimeSeconds": app.now().saturating_sub(app.started) / SECOND,
+        })))
+    })
+    .await
+}
+
+#[derive(Deserialize, IntoParams)]
+#[into_params(parameter_in = Query)]
+struct Span {
+    /// Epoch milliseconds; a minute ago if absent
+    from: Option<String>,
+    /// Epoch milliseconds; now if absent
+    to: Option<String>,
+}
+
+/// The last five minutes by the second, and who and what was busiest in a span of them
+#[utoipa::path(get, path = "/admin/traffic", security(("bearer" = ["viewer"])), params(Span),
+    responses((status = 200, description = "now, series, clients with their tightest quota, endpoints, shadow policies, store, reloads")))]
+async fn traffic(State(app): State<App>, Input(span): Input<Span>) -> ApiResult {
+    let (now, snapshot) = (app.now(), app.config().snapshot());
+    let time = |text: Option<String>, absent| text.map_or(Ok(absent), |text| values::number(&text, 0..=u64::MAX));
+    let during = time(span.from, now.saturating_sub(MINUTE))?..=time(span.to, now)?;
+    let gathering = app.blocking(move |app| {
+        let (records, snapshot) = (app.records(), app.config().snapshot());
+        let [clients, endpoints] = records.recent.leaders(&during);
+        let shadows = snapshot.policies.all().iter().filter(|policy| policy.mode == crate::policy::Mode::Shadow).take(100);
+        let shadows = shadows.map(|policy| (policy.id.as_str().into(), records.totals.policies.get(policy.id.as_str()).copied().unwrap_or_default()));
+        Ok(json!({
+            "now": now,
+            "series": records.recent.series().map(|(time, counts)| json!([time, counts.allowed, counts.refused, counts.would_refuse])).collect::<Value>(),
+            "clients": ranking("clientName", clients),
+            "endpoints": ranking("endpoint", endpoints),
+            "shadows": ranking("policy", shadows.collect()),
+            "alerts": records.alerts.newest_first().take(5).collect::<Vec<_>>(),
+            "store": app.proxy.shared.store.health(),
+            "reloads": app.config().stats(),
+            "connections": app.proxy.gate.open_connections(),
+        }))
+    });
+    let mut body = gathering.await?;
+    for client in body["clients"].as_array_mut().into_iter().flatten().take(CLIENTS_WITH_QUOTA) {
+        let Ok(standing) = app.pipeline.standing(&snapshot, client["clientName"].as_str().unwrap_or("")).await else {
+            break;
+        };
+        let enforcing = standing.tier_windows.into_iter().chain(standing.counters).filter(|counter| !counter.shadow);
+        client["quota"] = json!(
+            enforcing.max_by_key(|counter| u128::from(counter.current_count) * 1000 / u128::from(counter.limit.max(1)))
+        );
+    }
+    Ok(Json(body))
+}
+
+fn ranking(label: &str, entries: Vec<(CompactString, Counts)>) -> Value {
+    let entry = |(name, counts): (CompactString, Counts)| json!({label: name, "allowed": counts.allowed, "refused": counts.refused, "wouldRefuse": counts.would_refuse});
+    entries.into_iter().map(entry).collect()
+}

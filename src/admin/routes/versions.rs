@@ -1,0 +1,91 @@
+//! Reloads, history and rollback.
+
+use axum::extract::State;
+use axum::{Extension, Json};
+use serde::Deserialize;
+use serde_json::{Value, json};
+use utoipa::ToSchema;
+use utoipa_axum::router::OpenApiRouter;
+use utoipa_axum::routes;
+
+use super::changed;
+use super::counters::Reason;
+use crate::admin::auth::Principal;
+use crate::admin::extract::{Input, Name};
+use crate::admin::{ApiError, ApiResult, App};
+use crate::base::{dates, values};
+
+pub fn routes() -> OpenApiRouter<App> {
+    let router = OpenApiRouter::new().routes(routes!(reload)).routes(routes!(rollback));
+    router.routes(routes!(reload_stats)).routes(routes!(history)).routes(routes!(changes))
+}
+
+/// Load the files now
+#[utoipa::path(post, path = "/admin/policies/reload", security(("bearer" = ["admin"])), request_body = Option<Reason>,
+    responses((status = 200, description = "version and warnings"), (status = 400, description = "Refused, with the errors")))]
+async fn reload(State(app): State<App>, Extension(who): Extension<Principal>, Input(why): Input<Reason>) -> ApiResult {
+    app.blocking(move |app| {
+        let version = app.config().reload(&who.name)?.current_version;
+        app.audit(&who.because(why.reason), "config.reload", &format!("version {version}"));
+        Ok(())
+    })
+    .await?;
+    changed(&app)
+}
+
+#[derive(Deserialize, ToSchema)]
+struct RollbackRequest {
+    /// The one before the current version if absent
+    version: Option<u64>,
+    reason: Option<String>,
+}
+
+/// Write an earlier version's files back, as a new version
+#[utoipa::path(post, path = "/admin/policies/rollback", security(("bearer" = ["admin"])), request_body = Option<RollbackRequest>,
+    responses((status = 200, description = "version and warnings"), (status = 400, description = "That version is not kept, or is no longer valid")))]
+async fn rollback(
+    State(app): State<App>,
+    Extension(who): Extension<Principal>,
+    Input(asked): Input<RollbackRequest>,
+) -> ApiResult {
+    app.blocking(move |app| {
+        let restored = app.config().rollback(&who.name, asked.version)?;
+        app.audit(&who.because(asked.reason), "config.rollback", &format!("version {restored}"));
+        Ok(())
+    })
+    .await?;
+    changed(&app)
+}
+
+/// How reloads have gone since the start
+#[utoipa::path(get, path = "/admin/policies/stats", security(("bearer" = ["viewer"])),
+    responses((status = 200, description = "totalReloads, successfulReloads, failedReloads, currentVersion, lastReloadMs, errors and warnings")))]
+async fn reload_stats(State(app): State<App>) -> Json<Value> {
+    Json(json!(app.config().stats()))
+}
+
+/// The versions that are kept, newest first
+#[utoipa::path(get, path = "/admin/policies/history", security(("bearer" = ["viewer"])),
+    responses((status = 200, description = "history, beside the fields of the reload statistics")))]
+async fn history(State(app): State<App>) -> ApiResult {
+    app.blocking(|app| {
+        let versions = app.config().history().map(|history| history.versions()).unwrap_or_default().into_iter().rev();
+        let mut body = json!(app.config().stats());
+        body["history"] = versions.map(|one| json!({"version": one.version, "time": dates::format(one.time), "by": one.by, "action": one.action})).collect();
+        Ok(Json(body))
+    })
+    .await
+}
+
+/// What a version changed, with secrets left out
+#[utoipa::path(get, path = "/admin/policies/history/{version}", security(("bearer" = ["viewer"])), params(("version" = u64, Path)),
+    responses((status = 200, description = "changes: a unified diff for each file")))]
+async fn changes(State(app): State<App>, Name(version): Name) -> ApiResult {
+    let version = values::number(&version, 0..=u64::MAX)?;
+    app.blocking(move |app| {
+        let history = app.config().history().ok_or_else(|| ApiError::not_found("No history is kept"))?;
+        let changes = history.changes(version).map_err(ApiError::not_found)?.into_iter();
+        Ok(Json(json!({"version": version, "changes": changes.map(|(file, diff)| json!({"file": file, "diff": diff})).collect::<Value>()})))
+    })
+    .await
+}

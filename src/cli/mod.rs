@@ -1,0 +1,92 @@
+//! The command line.
+
+mod arguments;
+mod check;
+mod explain;
+mod health;
+mod init;
+mod keys;
+mod replay;
+mod run;
+mod table;
+mod users;
+
+use std::io::{self, Write};
+use std::path::Path;
+use std::process::ExitCode;
+
+use clap::{CommandFactory, Parser};
+
+use self::arguments::{Arguments, Command, Files};
+use crate::base::clock::Clock;
+use crate::config::{Overrides, Setup, Snapshot, read};
+use crate::observe::{Audit, AuditEntry};
+
+type Outcome = anyhow::Result<ExitCode>;
+
+pub fn main() -> ExitCode {
+    let arguments = Arguments::parse();
+    let outcome = match arguments.command {
+        None => run::run(arguments.run),
+        Some(command) => dispatch(command, &mut io::stdout().lock()),
+    };
+    outcome.unwrap_or_else(|error| {
+        // As when the output is piped to `head`.
+        if error.downcast_ref::<io::Error>().is_none_or(|error| error.kind() != io::ErrorKind::BrokenPipe) {
+            let _ = writeln!(io::stderr(), "error: {error:#}");
+        }
+        ExitCode::FAILURE
+    })
+}
+
+fn dispatch(command: Command, out: &mut impl Write) -> Outcome {
+    tracing_subscriber::fmt()
+        .with_writer(io::stderr)
+        .with_max_level(tracing::Level::WARN)
+        .without_time()
+        .with_target(false)
+        .with_ansi(false)
+        .init();
+    match command {
+        Command::Check { files, json } => return check::run(&files, json, out),
+        Command::Init { folder } => init::run(&folder, out)?,
+        Command::Explain(arguments) => explain::run(arguments, out)?,
+        Command::Replay(arguments) => replay::run(arguments, out)?,
+        Command::Keys(command) => keys::run(command, out)?,
+        Command::Admin(command) => users::run(command, out)?,
+        Command::Health { url } => health::run(&url, out)?,
+        Command::Completions { shell } => {
+            let mut script = Vec::new();
+            clap_complete::generate(shell, &mut Arguments::command(), "gateway", &mut script);
+            out.write_all(&script)?;
+        }
+        Command::Man => clap_mangen::Man::new(Arguments::command()).render(out)?,
+    }
+    Ok(ExitCode::SUCCESS)
+}
+
+impl Files {
+    fn setup(&self) -> Setup {
+        let settings = self.state_dir.iter().map(|folder| ("state_dir", folder.clone())).collect();
+        Setup::new(Some(self.config.clone()), Overrides { settings, limit: None })
+    }
+
+    fn load(&self) -> anyhow::Result<Snapshot> {
+        read::load_usable(&self.setup())
+    }
+}
+
+/// With a configuration file there always is one.
+fn state_dir(snapshot: &Snapshot) -> &Path {
+    snapshot.boot.state_dir.as_deref().unwrap_or(Path::new("state"))
+}
+
+fn audit(state_dir: &Path, action: &str, target: &str) {
+    let user = ["SUDO_USER", "USER"].into_iter().find_map(|name| std::env::var(name).ok()).unwrap_or_default();
+    let entry = AuditEntry::new(Clock::system().now(), format!("(command) {user}").trim(), action, target, "");
+    Audit::new(Some(state_dir)).record(&[entry]);
+}
+
+fn write_json(out: &mut impl Write, value: &impl serde::Serialize) -> anyhow::Result<()> {
+    Ok(writeln!(out, "{}", serde_json::to_string_pretty(value)?)?)
+}

@@ -1,0 +1,114 @@
+//! Running the gateway: logging, signals and the start-up message.
+
+use std::io::{self, IsTerminal, Write};
+use std::net::{Ipv4Addr, SocketAddr};
+use std::process::ExitCode;
+
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+use tokio::signal::unix::{SignalKind, signal};
+use tokio::sync::mpsc;
+use tracing_appender::non_blocking::{NonBlockingBuilder, WorkerGuard};
+use tracing_subscriber::filter::Targets;
+use tracing_subscriber::prelude::*;
+
+use super::Outcome;
+use super::arguments::Run;
+use crate::base::clock::Clock;
+use crate::config::change::Live;
+use crate::config::settings::{Boot, LogSettings};
+use crate::config::{Overrides, Setup};
+use crate::daemon::{self, Daemon, Signal};
+
+const USAGE_ERROR: u8 = 2;
+
+pub fn run(flags: Run) -> Outcome {
+    let has_file = flags.config.is_some();
+    let named = [
+        ("upstream", flags.upstream),
+        ("listen", flags.listen),
+        ("admin.listen", flags.admin_listen),
+        ("state_dir", flags.state_dir),
+    ];
+    let settings = named.into_iter().filter_map(|(name, value)| Some((name, value?))).collect();
+    let config = match Live::load(Setup::new(flags.config, Overrides { settings, limit: flags.limit }), Clock::system())
+    {
+        Err(error) if !has_file => {
+            return Ok(writeln!(io::stderr(), "error: {error}").map(|()| ExitCode::from(USAGE_ERROR))?);
+        }
+        config => config?,
+    };
+    let boot = config.boot.clone();
+    let _log_writer = start_logging(&boot.log);
+    config.stats().warnings.iter().take(20).for_each(|warning| tracing::warn!("{warning}"));
+    // Each client takes two descriptors, and the usual soft limit is only 1024.
+    let most = getrlimit(Resource::Nofile).maximum;
+    let _ = setrlimit(Resource::Nofile, Rlimit { current: most, maximum: most });
+
+    let runtime = daemon::control_runtime()?;
+    let outcome = runtime.block_on(async {
+        let signals = listen_for_signals()?;
+        let daemon = Daemon::start(config, Clock::system()).await?;
+        // With the access log on, standard output is for its lines alone. Nobody need be reading either stream.
+        let _ = if boot.log.access {
+            greet(&mut io::stderr(), &daemon, &boot)
+        } else {
+            greet(&mut io::stdout(), &daemon, &boot)
+        };
+        daemon.run(signals).await;
+        Ok(ExitCode::SUCCESS)
+    });
+    runtime.shutdown_background();
+    outcome
+}
+
+/// Lines go through a queue, so a slow reader of the log never holds up a worker.
+fn start_logging(settings: &LogSettings) -> WorkerGuard {
+    let (writer, guard) =
+        NonBlockingBuilder::default().buffered_lines_limit(4096).lossy(true).thread_name("log").finish(io::stderr());
+    let lines = tracing_subscriber::fmt::layer().with_writer(writer).with_target(false);
+    let lines = if settings.json {
+        lines.json().flatten_event(true).boxed()
+    } else {
+        lines.with_ansi(io::stderr().is_terminal()).boxed()
+    };
+    // Libraries' own debug lines can hold headers and passwords.
+    tracing_subscriber::registry().with(lines).with(Targets::new().with_target("gateway", settings.level)).init();
+    guard
+}
+
+fn listen_for_signals() -> io::Result<mpsc::Receiver<Signal>> {
+    let (sender, receiver) = mpsc::channel(4);
+    for (kind, meaning) in [
+        (SignalKind::hangup(), Signal::Reload),
+        (SignalKind::terminate(), Signal::Stop),
+        (SignalKind::interrupt(), Signal::Stop),
+    ] {
+        let (mut stream, sender) = (signal(kind)?, sender.clone());
+        tokio::spawn(async move { while stream.recv().await.is_some() && sender.send(meaning).await.is_ok() {} });
+    }
+    Ok(receiver)
+}
+
+fn greet(out: &mut impl Write, daemon: &Daemon, boot: &Boot) -> io::Result<()> {
+    let scheme = |is_secure: bool| if is_secure { "https" } else { "http" };
+    let reachable = |address: SocketAddr| {
+        if address.ip().is_unspecified() { (Ipv4Addr::LOCALHOST, address.port()).into() } else { address }
+    };
+    let public = scheme(boot.tls.is_some());
+    let mut text = format!(
+        "gateway is listening on {public}://{}\n  try:       curl -i {public}://{}/\n",
+        daemon.address,
+        reachable(daemon.address)
+    );
+    if let Some((address, admin)) = daemon.admin_address.zip(boot.admin.as_ref()) {
+        let dashboard = format!("{}://{}/", scheme(admin.tls.is_some()), reachable(address));
+        text += &format!("  dashboard: {dashboard}\n");
+        text.extend(
+            daemon
+                .setup_secret
+                .iter()
+                .map(|secret| format!("  first user: open {dashboard}#setup={secret} (works once)\n")),
+        );
+    }
+    out.write_all(text.as_bytes()).and_then(|()| out.flush())
+}

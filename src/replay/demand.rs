@@ -1,0 +1,94 @@
+//! The most that each caller asked for in one window, refused or not: the least limit that would have let it be.
+
+use std::collections::BTreeMap;
+
+use crate::base::Map;
+use crate::limit::{Algorithm, Counter, CounterKey, Rule};
+use crate::policy::Policy;
+use crate::store::Claim;
+
+/// Beyond this many callers, idle ones are entered in the totals and forgotten. One that returns counts again.
+const REMEMBERED: usize = 250_000;
+
+#[derive(Default)]
+pub struct Demand {
+    callers: Map<(usize, CounterKey), Caller>,
+    /// For each slot, how many forgotten callers had each peak.
+    peaks: Vec<BTreeMap<u64, u64>>,
+    next_forgetting: usize,
+}
+
+#[derive(Default)]
+struct Caller {
+    counter: Counter,
+    peak: u64,
+    idle_from: u64,
+}
+
+impl Demand {
+    /// A `slot` stands for one window of one policy.
+    pub fn add(&mut self, slot: usize, policy: &Policy, claim: &Claim, now: u64, status: u16) {
+        // A bucket that starts full admits whatever a sliding window of the same size does.
+        let algorithm = if claim.rule.algorithm == Algorithm::FixedWindow {
+            Algorithm::FixedWindow
+        } else {
+            Algorithm::SlidingWindow
+        };
+        let rule = Rule { algorithm, limit: 1, capacity: u64::MAX, ..claim.rule };
+        let caller = self.callers.entry((slot, claim.key)).or_default();
+        let at = caller.counter.charge(&rule, now, claim.cost);
+        caller.peak = caller.peak.max(caller.counter.assess(&rule, now, 0).used);
+        if policy.reset_on.contains(status) {
+            caller.counter = Counter::default();
+        } else if !policy.count_on.is_empty() && !policy.count_on.contains(status) {
+            caller.counter.refund(&rule, now, at, claim.cost);
+        }
+        caller.idle_from = caller.counter.expires_at(&rule);
+        if self.callers.len() > self.next_forgetting.max(REMEMBERED) {
+            self.forget_idle(now);
+            self.next_forgetting = 2 * self.callers.len();
+        }
+    }
+
+    pub fn forget_idle(&mut self, now: u64) {
+        for ((slot, _), caller) in self.callers.extract_if(|_, caller| caller.idle_from <= now) {
+            self.peaks.resize(self.peaks.len().max(slot + 1), BTreeMap::new());
+            *self.peaks[slot].entry(caller.peak).or_default() += 1;
+        }
+    }
+
+    /// The least limit that leaves `percent` of the forgotten callers untouched.
+    pub fn least_limit(&self, slot: usize, percent: u64) -> u64 {
+        let Some(peaks) = self.peaks.get(slot) else { return 0 };
+        let mut to_cover = (peaks.values().sum::<u64>() * percent).div_ceil(100);
+        let reached = peaks.iter().find(|(_, callers)| {
+            to_cover = to_cover.saturating_sub(**callers);
+            to_cover == 0
+        });
+        reached.map_or(0, |(peak, _)| *peak)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::*;
+    use crate::limit::Rate;
+
+    proptest! {
+        #![proptest_config(crate::base::seeded())]
+
+        #[test]
+        fn the_least_limit_is_the_busiest_window(mut requests in prop::collection::vec((0..5000u64, 0..3u64), 1..100)) {
+            requests.sort_unstable();
+            let (rule, mut demand) = (Rule::new(Algorithm::SlidingWindow, Rate::parse_list("1/s").unwrap()[0], None), Demand::default());
+            for (now, subject) in &requests {
+                demand.add(0, &Policy::default(), &Claim::new(CounterKey { subject: *subject, ..CounterKey::default() }, rule, 1), *now, 200);
+            }
+            demand.forget_idle(u64::MAX);
+            let within = |(start, who): &(u64, u64)| requests.iter().filter(|(at, other)| other == who && (*start..start + 1000).contains(at)).count();
+            prop_assert_eq!(demand.least_limit(0, 100), requests.iter().map(within).max().unwrap() as u64);
+        }
+    }
+}

@@ -1,0 +1,132 @@
+//! One configuration's pipeline, fed with log entries.
+
+use bytes::Bytes;
+use serde::Serialize;
+
+use super::entry::Entry;
+use crate::base::clock::Clock;
+use crate::config::Snapshot;
+use crate::identity::clients::Client;
+use crate::limit::Algorithm;
+use crate::message::{Fields, RequestHead};
+use crate::pipeline::{Decision, Intent, Pipeline, Request, Shared};
+use crate::policy::{Cost, Part, Policies, Policy};
+
+/// Expired counters are freed after at least this many entries.
+const SWEEP_AFTER: usize = 65_536;
+
+pub struct Trial {
+    snapshot: Snapshot,
+    pub unfed: Vec<Unfed>,
+    pipeline: Pipeline,
+    head: RequestHead,
+    until_sweep: usize,
+}
+
+/// A policy that needs something that the log does not hold.
+#[derive(Clone, Debug, Serialize)]
+pub struct Unfed {
+    pub policy: String,
+    pub needs: String,
+}
+
+impl Trial {
+    pub async fn new(mut snapshot: Snapshot, log_is_ours: bool) -> Self {
+        let (mut policies, mut unfed) = (snapshot.policies.all().to_vec(), Vec::new());
+        for policy in &mut policies {
+            let Some(needs) = lacking(policy, log_is_ours) else { continue };
+            let has_clients =
+                || snapshot.jwt.is_some() || snapshot.clients.all().any(|client| client.tier == policy.matcher.tier);
+            if policy.origin != crate::policy::Origin::Tier || has_clients() {
+                unfed.push(Unfed { policy: policy.id.clone(), needs });
+            }
+            // It still displaces the policies that it outranks, but refuses nobody on a guess.
+            if lacking_to_count(policy, log_is_ours).is_some() {
+                (policy.limits, policy.per) = (Vec::new(), Vec::new());
+            }
+        }
+        snapshot.policies = Policies::new(policies);
+        let pipeline = Pipeline::new(Shared::detached(Clock::manual(0))).await;
+        Self { snapshot, unfed, pipeline, head: RequestHead::default(), until_sweep: SWEEP_AFTER }
+    }
+
+    /// `note` is given `None` for a request that the gateway had refused before any limit, for its key or its form.
+    pub async fn decide(&mut self, entry: &Entry, note: impl FnOnce(Option<&Decision<'_>>)) {
+        use crate::observe::Outcome::{Invalid, Unauthorized};
+        if entry.ours.as_ref().is_some_and(|ours| matches!(ours.decision, Unauthorized | Invalid)) {
+            return note(None);
+        }
+        self.describe(entry);
+        self.pipeline.shared.clock.set(entry.time);
+        let client = self.client_of(entry);
+        let request =
+            Request { head: &self.head, peer: entry.address, secure: false, intent: Intent::Replay(client.as_ref()) };
+        let mut decision = Decision::new(&self.snapshot, request, entry.time);
+        self.pipeline.decide(&mut decision, &mut Bytes::new()).await;
+        note(Some(&decision));
+        // 499 says that the client left, which keeps its charge.
+        if decision.depends_on_reply() && entry.status != 499 {
+            self.pipeline.settle(&mut decision, entry.status, Some(&Fields::default())).await;
+        }
+        self.until_sweep -= 1;
+        if self.until_sweep == 0 {
+            self.pipeline.shared.store.sweep(entry.time);
+            self.until_sweep = SWEEP_AFTER.max(self.pipeline.shared.store.health().local_keys);
+        }
+    }
+
+    fn describe(&mut self, entry: &Entry) {
+        let head = &mut self.head;
+        head.method = entry.method.clone();
+        entry.target.as_str().clone_into(&mut head.target);
+        head.fields.clear();
+        if !entry.forwarded_for.is_empty() {
+            head.fields.push("X-Forwarded-For", &entry.forwarded_for);
+        }
+        entry.ours.iter().for_each(|ours| head.fields.push("Host", &ours.host));
+        // In another server's log, nearly every OPTIONS is a preflight.
+        if entry.ours.as_ref().map_or(entry.method == http::Method::OPTIONS, |ours| ours.preflight) {
+            head.fields.push("Origin", "null");
+            head.fields.push("Access-Control-Request-Method", "GET");
+        }
+    }
+
+    /// With the tier that this configuration gives the client, or else the one in the log.
+    fn client_of(&self, entry: &Entry) -> Option<Client> {
+        let ours = entry.ours.as_ref()?;
+        let mut client = Client::new(ours.client.as_ref()?, None);
+        let logged_tier = || self.snapshot.tiers.find(ours.tier.as_ref()?).ok();
+        client.tier = self.snapshot.clients.with_subject(client.subject).map_or_else(logged_tier, |known| known.tier);
+        Some(client)
+    }
+}
+
+fn lacking(policy: &Policy, log_is_ours: bool) -> Option<String> {
+    let matcher = &policy.matcher;
+    let to_match = match () {
+        () if matcher.api_key.is_some() => Some("the API key"),
+        () if log_is_ours => None,
+        () if matcher.client.is_some() || matcher.tier.is_some() => Some("the caller's identity"),
+        () if !matcher.hosts.is_empty() => Some("the host"),
+        () => None,
+    };
+    lacking_to_count(policy, log_is_ours).or(to_match.map(str::to_owned))
+}
+
+fn lacking_to_count(policy: &Policy, log_is_ours: bool) -> Option<String> {
+    let is_absent = |part: &&Part| match part {
+        Part::Header(_) | Part::Cookie(_) | Part::Jwt(_) | Part::Body(_) => true,
+        Part::Query(_) => log_is_ours,
+        Part::Host => !log_is_ours,
+        _ => false,
+    };
+    match (policy.per.iter().find(is_absent), &policy.cost) {
+        (Some(part), _) => Some(part.to_string()),
+        (_, Cost::Response(header)) => Some(format!("the reply's {header}")),
+        _ => policy
+            .limits
+            .iter()
+            .any(|limit| limit.rule.algorithm == Algorithm::Concurrency)
+            .then(|| "how long requests took".to_owned()),
+    }
+}
