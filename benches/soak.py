@@ -1,0 +1,168 @@
+"""Ten minutes of steady load on two gateways and one Redis, while things are changed, killed and restarted."""
+
+import argparse
+import asyncio
+import base64
+import hmac
+import itertools
+import json
+import re
+import statistics
+import struct
+import subprocess
+import time
+import urllib.request
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from rig import GATEWAY, Rig, Server, Verdicts, free_port, rig
+
+LIMIT, WINDOW = 20, 2.0
+CONNECTIONS, GAP = 40, 0.04
+GREEDY_CLIENTS = 5
+RECOVERY = 5.0
+"""The gateway has this long to enforce again once Redis is back."""
+POLICIES = "id,endpoint,limit,per\ngreedy,/greedy,{}/{}s,header:K\nmodest,/modest,{}/min,header:K\n"
+
+
+@dataclass
+class Outcome:
+    requests: int = 0
+    wrong: list[str] = field(default_factory=list)
+    admitted: dict[int, list[tuple[float, float]]] = field(default_factory=dict)
+    """For each greedy client, when each admitted request was sent and when it was answered."""
+    outages: list[tuple[float, float]] = field(default_factory=list)
+
+    def windows_over_limit(self) -> int:
+        """Counts a window only if one request too many surely lay within it, and Redis was well throughout."""
+        over = 0
+        for spans in self.admitted.values():
+            spans.sort()
+            for first in range(len(spans) - LIMIT):
+                start, end = spans[first][0], max(answered for _, answered in spans[first : first + LIMIT + 1])
+                is_excused = any(start < until and since < end for since, until in self.outages)
+                over += end - start < WINDOW - 0.002 and not is_excused
+        return over
+
+
+async def send_steadily(port: int, number: int, until: float, outcome: Outcome) -> None:
+    """Never retries, so a request that a restart drops counts as wrong."""
+    streams = None
+    for turn in itertools.count():
+        if (sent := time.monotonic()) > until:
+            return
+        path, key = ("greedy", turn // 2 % GREEDY_CLIENTS) if turn % 2 else ("modest", (number * 997 + turn) % 10_000)
+        outcome.requests += 1
+        try:
+            async with asyncio.timeout(3):
+                reader, writer = streams = streams or await asyncio.open_connection("127.0.0.1", port)
+                writer.write(f"GET /{path} HTTP/1.1\r\nHost: soak\r\nK: {key}\r\n\r\n".encode())
+                head = (await reader.readuntil(b"\r\n\r\n")).decode()
+                body = await reader.readexactly(int(re.findall(r"Content-Length: (\d+)", head)[0]))
+            is_served = head.startswith("HTTP/1.1 200") and body == b"x" * 100
+            if path == "greedy" and is_served:
+                outcome.admitted.setdefault(key, []).append((sent, time.monotonic()))
+            elif not is_served and not (path == "greedy" and head.startswith("HTTP/1.1 429")):
+                outcome.wrong.append(head.splitlines()[0])
+        except (OSError, EOFError) as error:
+            outcome.wrong.append(repr(error))
+            head = "Connection: close"
+        if streams and "Connection: close" in head:
+            streams[1].close()
+            streams = None
+        await asyncio.sleep(max(0, sent + GAP - time.monotonic()))
+
+
+def call(port: int, method: str, path: str, body: dict[str, str], token: str = "") -> dict[str, str]:
+    headers = {"Authorization": f"Bearer {token}"}
+    request = urllib.request.Request(f"http://127.0.0.1:{port}{path}", json.dumps(body).encode(), headers, method=method)
+    with urllib.request.urlopen(request, timeout=10) as reply:
+        return dict(json.load(reply))
+
+
+def log_in(config: Path, port: int) -> str:
+    command = [GATEWAY, "admin", "add-user", "soak", "--role", "admin", "--password-stdin", "--config", str(config)]
+    uri = subprocess.run(command, input="a password", capture_output=True, text=True, check=True).stdout
+    seed = base64.b32decode(re.findall(r"secret=(\w+)", uri)[0])
+    digest = hmac.digest(seed, struct.pack(">Q", int(time.time()) // 30), "sha1")
+    code = (struct.unpack_from(">I", digest, digest[-1] & 15)[0] & 0x7FFFFFFF) % 1_000_000
+    return call(port, "POST", "/admin/login", {"username": "soak", "password": "a password", "totp": f"{code:06}"})["token"]
+
+
+class Soak:
+    def __init__(self, bench: Rig, seconds: int) -> None:
+        self.rig, self.seconds, self.outcome = bench, seconds, Outcome()
+        self.redis, backend, self.admin_port = bench.redis(None), bench.backend(None), free_port()
+        settings = f'upstream = "http://127.0.0.1:{backend.port}"\nstore.url = "redis://127.0.0.1:{self.redis.port}"\n'
+        policies = POLICIES.format(LIMIT, WINDOW, 1000)
+        admin = f'admin.listen = "127.0.0.1:{self.admin_port}"'
+        self.configs = [bench.configure(settings + extra, rate_limit_policies=policies) for extra in (admin, "")]
+        self.gateways = [bench.gateway(config, None) for config in self.configs]
+        self.token = log_in(self.configs[0], self.admin_port)
+        self.samples: list[tuple[float, int]] = []
+        self.changes = 0
+
+    async def run(self) -> None:
+        until = time.monotonic() + self.seconds
+        ports = [gateway.port for gateway in self.gateways]
+        senders = (send_steadily(ports[number % 2], number, until, self.outcome) for number in range(CONNECTIONS))
+        await asyncio.gather(*senders, asyncio.to_thread(self.keep_changing, until), asyncio.to_thread(self.break_things))
+
+    def keep_changing(self, until: float) -> None:
+        while time.monotonic() < until:
+            time.sleep(2)
+            self.changes += 1
+            for config in self.configs:
+                config.with_name("rate_limit_policies.csv").write_text(POLICIES.format(LIMIT, WINDOW, 1000 + self.changes))
+            address = f"192.0.2.{self.changes % 50}"
+            call(self.admin_port, "POST", "/admin/blocklist/add", {"ip": address, "description": str(self.changes)}, self.token)
+            call(self.admin_port, "POST", "/admin/blocks", {"source": address, "duration": "10s"}, self.token)
+            self.samples.append((self.gateways[0].resident_bytes() / (1 << 20), self.gateways[0].descriptors()))
+
+    def break_things(self) -> None:
+        for fault in self.kill_redis, self.suspend_redis, self.restart_gateway, self.kill_redis:
+            time.sleep(self.seconds / 6)
+            started = time.monotonic()
+            if fault():
+                self.outcome.outages.append((started - 0.2, time.monotonic() + RECOVERY))
+
+    def kill_redis(self) -> bool:
+        self.redis.stop()
+        time.sleep(5)
+        self.redis = self.rig.redis(None, self.redis.port)
+        return True
+
+    def suspend_redis(self) -> bool:
+        self.redis.pause()
+        time.sleep(15)
+        self.redis.resume()
+        return True
+
+    def restart_gateway(self) -> bool:
+        old: Server = self.gateways[1]
+        self.gateways[1] = self.rig.gateway(self.configs[1], None, old.port)
+        assert old.process.wait(30) == 0
+        return False
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--seconds", type=int, default=600)
+    with rig() as bench:
+        soak = Soak(bench, parser.parse_args().seconds)
+        asyncio.run(soak.run())
+    outcome, verdicts, fifth = soak.outcome, Verdicts(), len(soak.samples) // 5
+    admitted = sum(map(len, outcome.admitted.values()))
+    print(f"  {outcome.requests:,} requests, {len(outcome.wrong)} wrong {set(outcome.wrong) or ''}")
+    print(f"  {admitted:,} admitted under the tight limit; {soak.changes} rounds of reloads and admin writes")
+    verdicts.at_most("requests without a right answer", 100 * len(outcome.wrong) / outcome.requests, 0.01, "%")
+    verdicts.at_most("windows over the limit while Redis was well", outcome.windows_over_limit(), 0)
+    for column, name in enumerate(("MiB", "descriptors")):
+        by_fifth = [statistics.median(row[column] for row in soak.samples[n * fifth : (n + 1) * fifth]) for n in range(5)]
+        print(f"  {name} in each fifth of the run:", *(f"{value:.1f}" for value in by_fifth))
+        verdicts.at_most(f"{name}, last fifth / second", by_fifth[4] / by_fifth[1], 1.1)
+    verdicts.exit()
+
+
+if __name__ == "__main__":
+    main()

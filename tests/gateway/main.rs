@@ -1,0 +1,18 @@
+//! The gateway as users meet it: real sockets, real Redis servers and the real binary.
+//! It is one test program, because each program takes seconds to link.
+
+mod admin;
+mod commands;
+mod deployments;
+mod documents;
+mod formats;
+mod identity;
+mod policies;
+mod proxying;
+mod redis;
+mod reloading;
+mod replaying;
+mod replies;
+mod stores;
+mod support;
+mod validation;
