@@ -69,7 +69,9 @@ def idle_connections(bench: Rig, verdicts: Verdicts) -> None:
         for _ in range(count):
             assert connect(stack, server, REQUEST).recv(4096).startswith(b"HTTP/1.1 200")
         assert server.descriptors() > count
-        verdicts.at_most("each of 10,000 idle connections", (server.resident_bytes() - before) / count / 1024, 30, "KiB")
+        verdicts.at_most(
+            "each of 10,000 idle connections", (server.resident_bytes() - before) / count / 1024, 30, "KiB"
+        )
 
 
 def stalled_connections(bench: Rig, verdicts: Verdicts) -> None:

@@ -56,7 +56,9 @@ def main() -> None:
             for name, (server, edited) in contenders.items():
                 results[name].append(measure(pace, server, edited))
 
-    medians = {name: [statistics.median(column) for column in zip(*runs, strict=True)] for name, runs in results.items()}
+    medians = {
+        name: [statistics.median(column) for column in zip(*runs, strict=True)] for name, runs in results.items()
+    }
     print(f"{'milliseconds':<48}{'p50':>7}{'p99':>7}")
     for name, (p50, p99) in medians.items():
         print(f"{name:<48}{p50:7.2f}{p99:7.2f}")

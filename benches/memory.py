@@ -64,7 +64,9 @@ def full_counters(bench: Rig, verdicts: Verdicts) -> None:
     while time.monotonic() < deadline:
         send(local, range(counters))
         send(shared, [0])
-    verdicts.at_most("a full counter with a limit of a million", (local.resident_bytes() - before) / counters, 4096, "bytes")
+    verdicts.at_most(
+        "a full counter with a limit of a million", (local.resident_bytes() - before) / counters, 4096, "bytes"
+    )
     script = "return redis.call('MEMORY', 'USAGE', redis.call('KEYS', '*')[1])"
     usage = subprocess.run(["redis-cli", "-p", str(redis.port), "EVAL", script, "0"], capture_output=True, check=True)
     verdicts.at_most("the same in Redis", int(usage.stdout), 4096, "bytes")

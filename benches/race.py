@@ -16,7 +16,18 @@ from functools import partial
 
 import peers
 from rig import (
-    LOAD_CORE, PROXY_CORE, Load, Rig, Server, Verdicts, clients_csv, gateway_settings, number_in, pinned, rig, wrk,
+    LOAD_CORE,
+    PROXY_CORE,
+    Load,
+    Rig,
+    Server,
+    Verdicts,
+    clients_csv,
+    gateway_settings,
+    number_in,
+    pinned,
+    rig,
+    wrk,
 )
 
 CLIENTS = 10_000
@@ -110,7 +121,10 @@ class Race:
         small, large = self.run(
             "Policies",
             entrant("one policy", self.gateway(rate_limit_policies=one)),
-            entrant("10,000 policies and 100,000 blocked ranges", self.gateway(rate_limit_policies=many, ip_blocklist=ranges)),
+            entrant(
+                "10,000 policies and 100,000 blocked ranges",
+                self.gateway(rate_limit_policies=many, ip_blocklist=ranges),
+            ),
         )
         self.verdicts.at_most("10,000 policies and 100,000 ranges / one policy", large / small, 1.1)
         # An hour's window keeps every counter alive while its gateway waits for a turn.
@@ -118,13 +132,17 @@ class Race:
         few, crowd = self.run(
             "Clients",
             entrant("10,000 active", self.gateway(hourly)),
-            Contender("a million active", self.gateway(hourly, clients=clients_csv(million)), self.keys(million), warm_up=25),
+            Contender(
+                "a million active", self.gateway(hourly, clients=clients_csv(million)), self.keys(million), warm_up=25
+            ),
         )
         self.verdicts.at_most("A million clients / 10,000", crowd / few, 1.25)
 
     def other_work(self) -> None:
         cert, key = (self.rig.new_folder() / name for name in ("cert.pem", "key.pem"))
-        options = f"req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -subj /CN=bench -out {cert} -keyout {key}"
+        options = (
+            f"req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -subj /CN=bench -out {cert} -keyout {key}"
+        )
         subprocess.run(["openssl", *options.split()], capture_output=True, check=True)
         our_tls = f'tls = {{ cert = "{cert}", key = "{key}" }}'
         their_tls = f"ssl_certificate {cert}; ssl_certificate_key {key}; ssl_protocols TLSv1.3;"
@@ -139,8 +157,12 @@ class Race:
             Contender("gateway, a connection for each request", self.gateway(), closing),
             Contender("nginx, a connection for each request", peers.nginx(self.rig, self.backend, GENEROUS), closing),
             Contender("gateway, a tier with four windows", self.gateway(windows), self.keys(CLIENTS)),
-            Contender("gateway, JWTs", self.gateway(top=jwt), self.script("Authorization", [token(n) for n in range(CLIENTS)])),
-            Contender("gateway, one key on two workers", self.gateway(f"minute = {vast}", top="workers = 2"), self.keys(1)),
+            Contender(
+                "gateway, JWTs", self.gateway(top=jwt), self.script("Authorization", [token(n) for n in range(CLIENTS)])
+            ),
+            Contender(
+                "gateway, one key on two workers", self.gateway(f"minute = {vast}", top="workers = 2"), self.keys(1)
+            ),
         )
 
 

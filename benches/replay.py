@@ -20,7 +20,10 @@ def write_log(path: Path, lines: int) -> None:
         for second in range(lines // LINES_A_SECOND):
             stamp = time.strftime("%d/%b/%Y:%H:%M:%S +0000", time.gmtime(1_800_000_000 + second))
             for n in range(LINES_A_SECOND):
-                address, target = addresses[int(chance.random() ** 2 * CLIENTS)], f"/api/items/{n}" if n % 2 else "/?q=1"
+                address, target = (
+                    addresses[int(chance.random() ** 2 * CLIENTS)],
+                    f"/api/items/{n}" if n % 2 else "/?q=1",
+                )
                 log.write(f'{address} - - [{stamp}] "GET {target} HTTP/1.1" 200 512 "-" "Mozilla/5.0 (X11; Linux)"\n')
 
 

@@ -81,7 +81,7 @@ class Rig:
 
     def nginx(self, http: str, server: str, cores: set[int] | None, listen: str = "", top: str = "") -> Server:
         folder, port = self.new_folder(), free_port()
-        temporary = "".join(f"{kind}_temp_path {folder};" for kind in "client_body proxy fastcgi uwsgi scgi".split())
+        temporary = "".join(f"{kind}_temp_path {folder};" for kind in ["client_body", "proxy", "fastcgi", "uwsgi", "scgi"])
         (folder / "nginx.conf").write_text(
             f"{top} daemon off; master_process off; pid {folder}/pid; error_log stderr crit;"
             f"events {{ worker_connections 8192; }}"
@@ -114,9 +114,7 @@ class Rig:
     def wrk_script(self, header: str, values: list[str] | int, extra: str = "") -> Path:
         """Goes through `values`, or through that many numbered keys from a random start."""
         script = self.new_folder() / "load.lua"
-        count, value = (
-            (values, '"key-" .. n') if isinstance(values, int) else (len(values), "values[n + 1]")
-        )
+        count, value = (values, '"key-" .. n') if isinstance(values, int) else (len(values), "values[n + 1]")
         listed = "" if isinstance(values, int) else ",".join(f'"{text}"' for text in values)
         script.write_text(
             f"math.randomseed(os.time()) local values, n = {{{listed}}}, math.random({count})\n"
@@ -176,7 +174,10 @@ class Verdicts:
 
     def at_most(self, name: str, value: float, target: float, unit: str = "") -> None:
         self.missed += value > target
-        print(f"{name:<58}{value:>10.2f} {unit:<5} at most {target:<7g} {'MISSED' if value > target else 'ok'}", flush=True)
+        print(
+            f"{name:<58}{value:>10.2f} {unit:<5} at most {target:<7g} {'MISSED' if value > target else 'ok'}",
+            flush=True,
+        )
 
     def exit(self) -> None:
         sys.exit(1 if self.missed else 0)

@@ -75,7 +75,9 @@ async def send_steadily(port: int, number: int, until: float, outcome: Outcome) 
 
 def call(port: int, method: str, path: str, body: dict[str, str], token: str = "") -> dict[str, str]:
     headers = {"Authorization": f"Bearer {token}"}
-    request = urllib.request.Request(f"http://127.0.0.1:{port}{path}", json.dumps(body).encode(), headers, method=method)
+    request = urllib.request.Request(
+        f"http://127.0.0.1:{port}{path}", json.dumps(body).encode(), headers, method=method
+    )
     with urllib.request.urlopen(request, timeout=10) as reply:
         return dict(json.load(reply))
 
@@ -86,7 +88,9 @@ def log_in(config: Path, port: int) -> str:
     seed = base64.b32decode(re.findall(r"secret=(\w+)", uri)[0])
     digest = hmac.digest(seed, struct.pack(">Q", int(time.time()) // 30), "sha1")
     code = (struct.unpack_from(">I", digest, digest[-1] & 15)[0] & 0x7FFFFFFF) % 1_000_000
-    return call(port, "POST", "/admin/login", {"username": "soak", "password": "a password", "totp": f"{code:06}"})["token"]
+    return call(port, "POST", "/admin/login", {"username": "soak", "password": "a password", "totp": f"{code:06}"})[
+        "token"
+    ]
 
 
 class Soak:
@@ -106,16 +110,26 @@ class Soak:
         until = time.monotonic() + self.seconds
         ports = [gateway.port for gateway in self.gateways]
         senders = (send_steadily(ports[number % 2], number, until, self.outcome) for number in range(CONNECTIONS))
-        await asyncio.gather(*senders, asyncio.to_thread(self.keep_changing, until), asyncio.to_thread(self.break_things))
+        await asyncio.gather(
+            *senders, asyncio.to_thread(self.keep_changing, until), asyncio.to_thread(self.break_things)
+        )
 
     def keep_changing(self, until: float) -> None:
         while time.monotonic() < until:
             time.sleep(2)
             self.changes += 1
             for config in self.configs:
-                config.with_name("rate_limit_policies.csv").write_text(POLICIES.format(LIMIT, WINDOW, 1000 + self.changes))
+                config.with_name("rate_limit_policies.csv").write_text(
+                    POLICIES.format(LIMIT, WINDOW, 1000 + self.changes)
+                )
             address = f"192.0.2.{self.changes % 50}"
-            call(self.admin_port, "POST", "/admin/blocklist/add", {"ip": address, "description": str(self.changes)}, self.token)
+            call(
+                self.admin_port,
+                "POST",
+                "/admin/blocklist/add",
+                {"ip": address, "description": str(self.changes)},
+                self.token,
+            )
             call(self.admin_port, "POST", "/admin/blocks", {"source": address, "duration": "10s"}, self.token)
             self.samples.append((self.gateways[0].resident_bytes() / (1 << 20), self.gateways[0].descriptors()))
 
@@ -158,7 +172,9 @@ def main() -> None:
     verdicts.at_most("requests without a right answer", 100 * len(outcome.wrong) / outcome.requests, 0.01, "%")
     verdicts.at_most("windows over the limit while Redis was well", outcome.windows_over_limit(), 0)
     for column, name in enumerate(("MiB", "descriptors")):
-        by_fifth = [statistics.median(row[column] for row in soak.samples[n * fifth : (n + 1) * fifth]) for n in range(5)]
+        by_fifth = [
+            statistics.median(row[column] for row in soak.samples[n * fifth : (n + 1) * fifth]) for n in range(5)
+        ]
         print(f"  {name} in each fifth of the run:", *(f"{value:.1f}" for value in by_fifth))
         verdicts.at_most(f"{name}, last fifth / second", by_fifth[4] / by_fifth[1], 1.1)
     verdicts.exit()

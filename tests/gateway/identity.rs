@@ -2,7 +2,7 @@
 
 use std::sync::{Arc, Mutex};
 
-use jsonwebtoken::jwk::Jwk;
+use base64::prelude::{BASE64_URL_SAFE_NO_PAD, Engine};
 use jsonwebtoken::{Algorithm, EncodingKey, Header};
 
 use crate::support::*;
@@ -149,12 +149,10 @@ fn the_public_key_decides_the_algorithm() {
 
 #[test]
 fn a_key_set_is_refreshed_for_a_new_key_and_outlasts_an_outage() {
-    let keys = ["first", "second"].map(|id| {
-        (id, EncodingKey::from_ec_pem(rcgen::KeyPair::generate().unwrap().serialize_pem().as_bytes()).unwrap())
-    });
-    let document = |(id, key): &(&str, EncodingKey)| {
-        let mut jwk = json!(Jwk::from_encoding_key(key, Algorithm::ES256).unwrap());
-        jwk["kid"] = json!(id);
+    let keys = ["first", "second"].map(|id| (id, rcgen::KeyPair::generate().unwrap()));
+    let document = |(id, key): &(&str, rcgen::KeyPair)| {
+        let [x, y] = [1..33, 33..65].map(|part| BASE64_URL_SAFE_NO_PAD.encode(&key.public_key_raw()[part]));
+        let jwk = json!({"kty": "EC", "crv": "P-256", "kid": id, "x": x, "y": y});
         json!({"keys": [{"kty": "unknown"}, jwk]}).to_string()
     };
     let published = Arc::new(Mutex::new(document(&keys[0])));
@@ -168,7 +166,9 @@ fn a_key_set_is_refreshed_for_a_new_key_and_outlasts_an_outage() {
         .set("identity.jwt.jwks_url", issuer.url())
         .policies(TWO_LIMITS);
     let gateway = site.spawn();
-    let [first, second] = keys.each_ref().map(|(id, key)| signed(Algorithm::ES256, key, id));
+    let [first, second] = keys.each_ref().map(|(id, key)| {
+        signed(Algorithm::ES256, &EncodingKey::from_ec_pem(key.serialize_pem().as_bytes()).unwrap(), id)
+    });
     assert_eq!([limit_for(&gateway, &first), limit_for(&gateway, &second)], [7, 2]);
     *published.lock().unwrap() = document(&keys[1]);
     eventually(|| limit_for(&gateway, &second) == 7);

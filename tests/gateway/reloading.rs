@@ -26,8 +26,8 @@ fn each_save_applies_once(site: Site, bound: Duration, save: impl Fn(&Site, u64)
         }
     });
     assert!(statuses.iter().filter(|status| **status != 429).count() <= 3);
-    eventually(|| viewer.get("/admin/policies/stats")["currentVersion"] == 4);
-    assert_eq!(viewer.get("/admin/policies/stats")["successfulReloads"], 3);
+    eventually(|| viewer.get("/admin/policies/stats")["successfulReloads"] == 3);
+    assert_eq!(viewer.get("/admin/policies/stats")["currentVersion"], 4);
 }
 
 const GENEROUS: Duration = Duration::from_secs(5);

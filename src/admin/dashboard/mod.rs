@@ -17,6 +17,7 @@ pub fn router() -> Router {
         "api.js",
         "dom.js",
         "widgets.js",
+        "forms.js",
         "chart.js",
         "views/login.js",
         "views/overview.js",

@@ -1,0 +1,109 @@
+// The pieces that views show things with.
+
+import { session } from "./api.js";
+import { h, svg } from "./dom.js";
+
+/** @import { Alert, Counter, Problem } from "./api.js" */
+/** @import { Child } from "./dom.js" */
+/** @template Row @typedef {[heading: string, cell: (row: Row) => Child, style?: string]} Column */
+
+/** Lists ask for this many rows, and a search finds the rest. */
+export const PAGE = "200";
+
+export const number = (/** @type {number} */ value) => value.toLocaleString(undefined, { maximumFractionDigits: 1 });
+
+export const clock = (/** @type {number} */ time) => new Date(time).toLocaleTimeString([], { hourCycle: "h23" });
+
+/** @param {string} time */
+export function moment(time) {
+  const shown = new Date(time).toLocaleString([], { dateStyle: "medium", timeStyle: "medium", hourCycle: "h23" });
+  return h("time", { datetime: time, title: time }, shown);
+}
+
+/** @param {string} text @param {"good" | "bad" | "warn" | "shadow" | ""} tone */
+export const badge = (text, tone = "") => h("span", { class: `badge ${tone}` }, text);
+
+export const muted = (/** @type {Child} */ text) => h("span", { class: "muted" }, text);
+
+export const code = (/** @type {string} */ text) => h("code", {}, text);
+
+/** Whose figures these are. With Redis, counters and blocks are `shared`; nothing else ever is. */
+export const scope = (shared = false) =>
+  shared && session.fleet ? badge("whole fleet", "good") : badge("this gateway");
+
+/** @param {string} title @param {Child} aside @param {Child[]} content */
+export function card(title, aside, ...content) {
+  const header = h("header", {}, h("h2", {}, title), aside);
+  return h("section", { class: "card", "aria-label": title }, header, ...content);
+}
+
+export const clientPage = (/** @type {string} */ name) => `#/clients/${encodeURIComponent(name)}`;
+
+/** @param {string} name */
+export function clientLink(name) {
+  return ["(other)", "(anonymised)"].includes(name) ? muted(name) : h("a", { href: clientPage(name) }, name);
+}
+
+/**
+ * @template Row
+ * @param {Row[]} rows
+ * @param {(row: Row) => string} key
+ * @param {string} whenEmpty
+ * @param {(Column<Row> | false)[]} offered
+ */
+export function table(rows, key, whenEmpty, offered) {
+  if (rows.length === 0) return h("p", { class: "empty" }, whenEmpty);
+  const columns = offered.filter((column) => column !== false);
+  const headings = columns.map(([heading, , style]) => h("th", { scope: "col", class: style }, heading));
+  const cells = (/** @type {Row} */ row) =>
+    columns.map(([heading, cell, style]) => h("td", { class: style, "data-heading": heading }, cell(row)));
+  const lines = rows.map((row) => h("tr", { "data-key": key(row) }, cells(row)));
+  const isCut = rows.length >= Number(PAGE);
+  return h(
+    "div",
+    {},
+    h("table", {}, h("thead", {}, h("tr", {}, headings)), h("tbody", {}, lines)),
+    isCut && h("p", { class: "empty" }, `Only the first ${rows.length} are shown.`),
+  );
+}
+
+/** @type {Column<{allowed: number, refused: number}>[]} */
+export const COUNT_COLUMNS = [
+  ["Allowed", (row) => number(row.allowed), "number"],
+  ["Refused", (row) => h("span", { class: row.refused ? "refused" : "muted" }, number(row.refused)), "number"],
+];
+
+/** @param {Counter} counter */
+export function quota({ currentCount, limit, window }) {
+  const share = limit > 0 ? Math.min(currentCount / limit, 1) : 1;
+  const tone = share >= 1 ? "bad" : share >= 0.8 ? "warn" : "";
+  const bar = svg(
+    "svg",
+    { class: tone, viewBox: "0 0 100 1", preserveAspectRatio: "none", "aria-hidden": "true" },
+    svg("rect", { width: share * 100, height: 1 }),
+  );
+  const span = window === "at once" ? window : `per ${window}`;
+  return h("div", { class: "quota" }, bar, h("span", {}, `${number(currentCount)} of ${number(limit)} `, muted(span)));
+}
+
+/** @param {"good" | "bad" | "warn"} tone @param {Child[]} content */
+export const notice = (tone, ...content) => h("div", { class: `notice ${tone}` }, ...content);
+
+/** @param {"bad" | "warn"} tone @param {string} title @param {Problem[]} found */
+export function problems(tone, title, found) {
+  const place = (/** @type {Problem} */ { file, line, field }) =>
+    [file !== "request" && `${file.split("/").pop()}:${line}`, field].filter(Boolean).join(" ");
+  const item = (/** @type {Problem} */ problem) =>
+    h("li", {}, place(problem) && code(place(problem)), ` ${problem.message} `, muted(problem.type));
+  return found.length > 0 && notice(tone, h("strong", {}, title), h("ul", {}, found.slice(0, 20).map(item)));
+}
+
+/** @param {Alert[]} alerts */
+export function alertTable(alerts) {
+  return table(alerts, (alert) => alert.time + alert.text, "No alerts.", [
+    ["When", (alert) => moment(alert.time), "tight"],
+    ["Type", ({ type }) => badge(type.replaceAll("_", " "), type === "near_limit" ? "warn" : "bad"), "tight"],
+    ["Client", ({ client }) => client && clientLink(client)],
+    ["What happened", (alert) => alert.text],
+  ]);
+}

@@ -1,9 +1,10 @@
 //! An edit is made on a copy, validated with all the other files, and only then written.
 
 use std::fs::File;
-use std::io::{self, Read, Seek};
+use std::io::{self, Read, Seek, Write};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
+use std::time::{Duration, Instant};
 
 use toml_edit::DocumentMut;
 
@@ -13,8 +14,8 @@ use crate::config::format::{Row, RowChange, Schema, Table, Text, Values};
 use crate::config::sources::Content;
 use crate::config::{FileKind, Report, Setup, Snapshot, Sources, read};
 
-/// How often an edit starts again because a person saved the same file meanwhile.
-const ATTEMPTS: usize = 20;
+/// How long an edit keeps starting again because someone else saved the same file meanwhile.
+const PATIENCE: Duration = Duration::from_secs(5);
 
 #[derive(Debug, thiserror::Error)]
 pub enum EditError {
@@ -63,7 +64,8 @@ pub fn apply<T>(
     // Keeps a command and the daemon from editing at once. Not every file system can lock.
     let _lock = File::open(folder).ok().filter(|folder| folder.lock().is_ok());
     files::remove_staged(folder);
-    for _ in 0..ATTEMPTS {
+    let started = Instant::now();
+    while started.elapsed() < PATIENCE {
         let mut draft = Draft { current, setup, sources: Sources::default(), originals: Vec::new() };
         let outcome = edit(&mut draft)?;
         let (snapshot, report) = read::load(setup, &draft.sources);
@@ -182,9 +184,15 @@ fn swap_in(path: &Path, original: &Content, staged: Option<Staged>) -> io::Resul
         None => std::fs::remove_file(path)?,
     }
     // A program that had the old file open may have written to it just now.
-    match held(old.as_ref())?.filter(|late| Some(late) != original.as_deref()) {
-        Some(late) => files::write(path, &late).map(|()| false),
-        None => Ok(true),
+    let Some((late, original)) = held(old.as_ref())?.zip(original.as_deref()) else { return Ok(true) };
+    match late.strip_prefix(&original[..]) {
+        Some([]) => Ok(true),
+        // Putting its version back would in turn lose what it has appended to ours since.
+        Some(appended) => {
+            let mut file = files::open_to_append(path)?;
+            file.write_all(appended).and_then(|()| file.sync_data()).map(|()| true)
+        }
+        None => files::write(path, &late).map(|()| false),
     }
 }
 

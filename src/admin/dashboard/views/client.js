@@ -1,0 +1,127 @@
+// One client, address or other counted value: where it stands, and what can be done about it.
+
+import { call, can, get } from "../api.js";
+import { h, update } from "../dom.js";
+import { ask, button, durationField, form, reasonField, submit } from "../forms.js";
+import {
+  badge,
+  COUNT_COLUMNS,
+  card,
+  clientLink,
+  code,
+  moment,
+  muted,
+  notice,
+  number,
+  quota,
+  scope,
+  table,
+} from "../widgets.js";
+
+/** @import { Block, Counter, View } from "../api.js" */
+/**
+ * @typedef {object} Standing
+ * @property {boolean} isAddress
+ * @property {string | null} tier
+ * @property {Record<string, Counter>} windows
+ * @property {Counter[]} counters
+ * @property {{ip: string, lastSeen: string, seenCount: number}[]} addresses
+ */
+/** @typedef {{endpoint: string, allowed: number, refused: number}} Usage */
+
+const HOUR = 3_600_000;
+/** A day of usage comes from the disk, so it is fetched less often than the rest. */
+const USAGE_LIFETIME = 10_000;
+
+/** @param {string} name @returns {View} */
+export function client(name) {
+  const [state, figures] = [h("div", { class: "stack" }), h("div", { class: "stack" })];
+  const route = `rate-limits/${encodeURIComponent(name)}`;
+  const target = { source: name, type: /[.:]/.test(name) && /^[\da-f.:/]+$/.test(name) ? "ip" : "client" };
+  const block = form("row", [reasonField(), durationField(), submit("Block", "danger")], (values) =>
+    call("POST", "blocks", { ...target, ...values }),
+  );
+  const unblock = form("row", [reasonField(), submit("Unblock")], (why) =>
+    call("DELETE", "blocks", { source: name, ...why }),
+  );
+  const reset = () =>
+    ask(`Reset the counters of ${name}?`, [reasonField()], submit("Reset"), (why) =>
+      call("POST", `${route}/reset`, why),
+    );
+  block.hidden = unblock.hidden = true;
+  let usage = { at: 0, rows: /** @type {Usage[]} */ ([]) };
+
+  return {
+    title: name,
+    body: [state, ...(can("operator") ? [card("Access", scope(true), block, unblock)] : []), figures],
+    async refresh() {
+      // Blocking must work while the store is down, so the counters come last.
+      /** @type {{blocks: Block[]}} */
+      const { blocks } = await get("blocks", { search: name });
+      const active = blocks.find((one) => one.source === name);
+      [block.hidden, unblock.hidden] = [!!active, !active];
+      update(state, active && blocked(active));
+      if (Date.now() - usage.at > USAGE_LIFETIME) {
+        const { usage: hours } = await get("usage", { client: name, from: String(Date.now() - 24 * HOUR) });
+        usage = { at: Date.now(), rows: byEndpoint(hours) };
+      }
+      /** @type {Standing} */
+      const standing = await get(route);
+      target.type = standing.isAddress ? "ip" : "client";
+      const aside = [
+        standing.tier && badge(`tier ${standing.tier}`),
+        can("operator") && button("Reset counters", reset),
+      ];
+      update(
+        figures,
+        card("Counters", [...aside, scope(true)], counters(standing)),
+        h("div", { class: "columns" }, endpoints(usage.rows), !standing.isAddress && addresses(standing)),
+      );
+    },
+  };
+}
+
+/** @param {Block} block */
+function blocked({ addedBy, expiry, reason }) {
+  const until = expiry ? moment(expiry) : "it is lifted";
+  return notice("bad", h("strong", {}, "Blocked"), ` by ${addedBy} until `, until, reason && `: ${reason}`);
+}
+
+/** @param {Standing} standing */
+function counters({ windows, counters }) {
+  return table([...Object.values(windows), ...counters], (row) => row.policy + row.window, "No counter is in use.", [
+    ["Policy", (row) => [row.policy, " ", row.shadow && badge("shadow", "shadow")]],
+    ["Used", quota],
+    ["More room in", (row) => (row.currentCount > 0 ? `${number(row.resetInSeconds)} s` : muted("–")), "number"],
+  ]);
+}
+
+/** @param {Usage[]} hours */
+function byEndpoint(hours) {
+  /** @type {Map<string, Usage>} */
+  const sums = new Map();
+  for (const { endpoint, allowed, refused } of hours) {
+    const sum = sums.get(endpoint) ?? { allowed: 0, refused: 0 };
+    sums.set(endpoint, { endpoint, allowed: sum.allowed + allowed, refused: sum.refused + refused });
+  }
+  return [...sums.values()].sort((a, b) => b.allowed + b.refused - a.allowed - a.refused).slice(0, 20);
+}
+
+/** @param {Usage[]} rows */
+function endpoints(rows) {
+  const content = table(rows, (row) => row.endpoint, "No requests in the last day.", [
+    ["Endpoint", (row) => code(row.endpoint)],
+    ...COUNT_COLUMNS,
+  ]);
+  return card("The last 24 hours", scope(), content);
+}
+
+/** @param {Standing} standing */
+function addresses(standing) {
+  const content = table(standing.addresses, (row) => row.ip, "It has not been seen yet.", [
+    ["Address", (row) => clientLink(row.ip)],
+    ["Last seen", (row) => moment(row.lastSeen)],
+    ["Requests", (row) => number(row.seenCount), "number"],
+  ]);
+  return card("Seen at", scope(), content);
+}

@@ -1,0 +1,137 @@
+// What is happening now, and who is behind it.
+
+import { get, session } from "../api.js";
+import { chart, REACH } from "../chart.js";
+import { h, update } from "../dom.js";
+import { button, refreshNow } from "../forms.js";
+import {
+  alertTable,
+  COUNT_COLUMNS,
+  card,
+  clientLink,
+  clock,
+  code,
+  muted,
+  notice,
+  number,
+  problems,
+  quota,
+  scope,
+  table,
+} from "../widgets.js";
+
+/** @import { Alert, Counter, Counts, Reloads, View } from "../api.js" */
+/** @import { Second } from "../chart.js" */
+/**
+ * @typedef {object} Traffic
+ * @property {number} now
+ * @property {Second[]} series
+ * @property {(Counts & {clientName: string, quota?: Counter})[]} clients
+ * @property {(Counts & {endpoint: string})[]} endpoints
+ * @property {(Counts & {policy: string})[]} shadows
+ * @property {Alert[]} alerts
+ * @property {{kind: string, healthy: boolean, error: string | null, localKeys: number}} store
+ * @property {Reloads} reloads
+ * @property {number} connections
+ */
+
+const LEADERS = 10;
+const RATE_SECONDS = 10;
+
+/** @returns {View} */
+export function overview() {
+  /** @type {number | null} */
+  let picked = null;
+  const pick = (/** @type {number | null} */ time) => {
+    picked = time;
+    refreshNow();
+  };
+  const [graph, top, bottom] = [chart(pick), h("div", { class: "stack" }), h("div", { class: "stack" })];
+  const hint = muted("Click a spike to see who caused it");
+  return {
+    title: "Overview",
+    body: [top, card("Requests a second", [hint, scope()], graph.element), bottom],
+    async refresh() {
+      const time = picked;
+      /** @type {Traffic} */
+      const traffic = await get("traffic", time ? { from: String(time - REACH), to: String(time + REACH) } : {});
+      graph.show(traffic.series, traffic.now, picked);
+      update(top, health(traffic), tiles(traffic));
+      const span = time ? `from ${clock(time - REACH)} to ${clock(time + REACH)}` : "in the last minute";
+      update(
+        bottom,
+        h(
+          "div",
+          { class: "section" },
+          h("h2", {}, `Busiest ${span}`),
+          !!time && button("Back to now", () => pick(null)),
+        ),
+        h("div", { class: "columns wide-first" }, leaders(traffic)),
+        traffic.shadows.length > 0 && shadows(traffic),
+        card("Latest alerts", [h("a", { href: "#/alerts" }, "See all"), scope()], alertTable(traffic.alerts)),
+      );
+    },
+  };
+}
+
+/** @param {Traffic} traffic */
+function health({ store, reloads }) {
+  return [
+    !store.healthy &&
+      notice("bad", h("strong", {}, "Redis is unavailable, so requests follow on_failure. "), store.error),
+    problems(
+      "bad",
+      `The files on disk were refused, and version ${reloads.currentVersion} stays in use`,
+      reloads.errors,
+    ),
+  ];
+}
+
+/** @param {Traffic} traffic */
+function tiles({ now, series, store, reloads, connections }) {
+  const end = now - (now % 1000);
+  const recent = series.filter(([time]) => time >= end - RATE_SECONDS * 1000 && time < end);
+  const [allowed, refused] = [1, 2].map((at) => recent.reduce((sum, second) => sum + second[at], 0) / RATE_SECONDS);
+  const share =
+    refused > 0 ? `${number((100 * refused) / (allowed + refused))}% of requests` : `over ${RATE_SECONDS} s`;
+  /** @param {string} label @param {string} value @param {string} note */
+  const tile = (label, value, note, tone = "") =>
+    h("div", { class: "card tile" }, muted(label), h("strong", { class: tone }, value), muted(note));
+  const storeNote = session.fleet ? "shared by the fleet" : `${number(store.localKeys)} counters`;
+  const filesNote = reloads.errors.length > 0 ? "files refused" : `warnings: ${reloads.warnings.length}`;
+  return h(
+    "div",
+    { class: "tiles" },
+    tile("Allowed", `${number(allowed)}/s`, `over ${RATE_SECONDS} s`),
+    tile("Refused", `${number(refused)}/s`, share, refused > 0 ? "refused" : ""),
+    tile("Connections", number(connections), "open now"),
+    tile(`Store: ${store.kind}`, store.healthy ? "Healthy" : "Down", storeNote, store.healthy ? "" : "refused"),
+    tile("Configuration", `Version ${reloads.currentVersion}`, filesNote, reloads.errors.length > 0 ? "refused" : ""),
+  );
+}
+
+/** @param {Traffic} traffic */
+function leaders({ clients, endpoints }) {
+  const quiet = "No requests in this time.";
+  const byClient = table(clients.slice(0, LEADERS), (row) => row.clientName, quiet, [
+    ["Client", (row) => clientLink(row.clientName)],
+    ...COUNT_COLUMNS,
+    [session.fleet ? "Fleet's quota now" : "Quota now", (row) => (row.quota ? quota(row.quota) : muted("–"))],
+  ]);
+  const byEndpoint = table(endpoints.slice(0, LEADERS), (row) => row.endpoint, quiet, [
+    ["Endpoint", (row) => code(row.endpoint)],
+    ...COUNT_COLUMNS,
+  ]);
+  return [card("Clients", scope(), byClient), card("Endpoints", scope(), byEndpoint)];
+}
+
+/** @param {Traffic} traffic */
+function shadows({ shadows }) {
+  const rows = table(shadows, (row) => row.policy, "", [
+    ["Policy", (row) => row.policy],
+    ["Would allow", (row) => number(row.allowed), "number"],
+    ["Would refuse", (row) => number(row.wouldRefuse), "number"],
+    ["Share", (row) => `${number((100 * row.wouldRefuse) / (row.allowed + row.wouldRefuse || 1))}%`, "number"],
+  ]);
+  return card("Shadow policies", [muted("since the start"), scope()], rows);
+}

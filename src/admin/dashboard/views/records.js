@@ -1,0 +1,34 @@
+// Alerts and the audit trail.
+
+import { get } from "../api.js";
+import { h, update } from "../dom.js";
+import { searchBox } from "../forms.js";
+import { alertTable, card, code, moment, PAGE, scope, table } from "../widgets.js";
+
+/** @import { View } from "../api.js" */
+/** @typedef {{time: string, admin: string, action: string, target: string, reason: string}} AuditEntry */
+
+export const alerts = () => searchable("Alerts", "alerts", (found) => alertTable(found.alerts));
+
+export const audit = () => searchable("Audit trail", "audit", (found) => auditTable(found.entries));
+
+/** @param {string} title @param {string} route @param {(found: any) => Node} show @returns {View} */
+function searchable(title, route, show) {
+  const [search, list] = [searchBox("Search"), h("div")];
+  return {
+    title,
+    body: [card("Newest first", [search, scope()], list)],
+    refresh: async () => update(list, show(await get(route, { search: search.value, limit: PAGE }))),
+  };
+}
+
+/** @param {AuditEntry[]} entries */
+function auditTable(entries) {
+  return table(entries, (entry) => entry.time + entry.target, "No entries.", [
+    ["When", (entry) => moment(entry.time), "tight"],
+    ["Who", (entry) => entry.admin],
+    ["Action", (entry) => code(entry.action), "tight"],
+    ["On", (entry) => entry.target],
+    ["Why", (entry) => entry.reason],
+  ]);
+}

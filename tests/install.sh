@@ -1,0 +1,37 @@
+# shellcheck shell=bash
+# Installs what tests/run, benches/run and .ci/run need and do not find. Source it from the repository's root.
+
+export PATH="$PATH:/usr/sbin:$HOME/.cargo/bin"
+VENV="$PWD/target/venv"
+
+# Each argument is PACKAGE=PROOF: a Debian package, and a command or file that shows it is there.
+need() {
+    local pair missing=() as_root=()
+    for pair in "$@"; do
+        command -v "${pair#*=}" >/dev/null || [ -e "${pair#*=}" ] || missing+=("${pair%%=*}")
+    done
+    [ ${#missing[@]} -gt 0 ] || return 0
+    if ! command -v apt-get >/dev/null; then
+        echo "Install your system's equivalents of these Debian packages, and run this again: ${missing[*]}" >&2
+        return 1
+    fi
+    echo "Installing with apt-get: ${missing[*]}"
+    echo "(Debian starts some of these as services. Nothing here uses those, so you may disable them.)"
+    [ "$(id -u)" = 0 ] || as_root=(sudo)
+    "${as_root[@]}" apt-get update -qq
+    "${as_root[@]}" env DEBIAN_FRONTEND=noninteractive apt-get install -qq -y --no-install-recommends "${missing[@]}"
+}
+
+need_rust() {
+    command -v cargo >/dev/null || { echo "Install Rust 1.95 or later first: https://rustup.rs" >&2; return 1; }
+    need build-essential=cc
+}
+
+# Installs a requirements file into target/venv.
+need_python() {
+    need python3=python3
+    python3 -c 'import ensurepip' 2>/dev/null || need python3-venv=ensurepip
+    [ -x "$VENV/bin/pip" ] || python3 -m venv "$VENV"
+    echo "Installing into target/venv whatever is missing of $1"
+    "$VENV/bin/pip" install --quiet --disable-pip-version-check --requirement "$1"
+}

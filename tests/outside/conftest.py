@@ -1,0 +1,73 @@
+"""Runs the built binary for clients that others wrote. `tests/run` builds it first."""
+
+import json
+import os
+import re
+import subprocess
+import time
+from pathlib import Path
+
+import pytest
+import requests
+
+ROOT = Path(__file__).resolve().parents[2]
+BINARY = Path(os.environ.get("CARGO_TARGET_DIR", ROOT / "target")) / "debug/gateway"
+PASSWORD = "a long test password"
+
+
+class Gateway:
+    def __init__(self, folder, upstream, settings, tables):
+        self.folder, self.config = folder, folder / "gateway.toml"
+        top = f'listen = "127.0.0.1:0"\nupstream = {json.dumps(upstream)}\nadmin.listen = "127.0.0.1:0"\n'
+        self.config.write_text(f'{top}identity.trusted_proxies = ["127.0.0.1"]\n{settings}\n')
+        for name, content in tables.items():
+            (folder / f"{name}.csv").write_text(content)
+        self.log = folder / "output"
+        with self.log.open("w") as output:
+            self.process = subprocess.Popen([BINARY, "--config", self.config], stdout=output, stderr=output)
+
+    def wait_until_ready(self):
+        deadline = time.monotonic() + 30
+        while not (link := re.search(r"first user: open (\S+) ", text := self.log.read_text())):
+            assert self.process.poll() is None and time.monotonic() < deadline, text
+            time.sleep(0.02)
+        self.setup_link = link[1]
+        self.dashboard = link[1].split("#")[0]
+        self.url = re.search(r"listening on (\S+)", text)[1]
+        self.address = self.url.split("//")[1]
+        return self
+
+    def add_user(self, role):
+        """Returns the TOTP seed of a new user who is named after the role."""
+        command = [BINARY, "admin", "add-user", role, "--role", role, "--password-stdin", "--config", self.config]
+        uri = subprocess.run(command, input=PASSWORD, capture_output=True, text=True, check=True).stdout
+        return re.search(r"secret=(\w+)", uri)[1]
+
+    def get(self, path="/", key=None):
+        return requests.get(self.url + path, headers={"X-API-Key": key}, timeout=30)
+
+    def stop(self):
+        self.process.kill()
+        self.process.wait()
+
+
+def totp(seed):
+    return subprocess.check_output(["oathtool", "--totp", "--base32", seed], text=True).strip()
+
+
+@pytest.fixture
+def start(tmp_path):
+    started = []
+
+    def start(upstream="builtin:echo", settings="", **tables):
+        started.append(Gateway(tmp_path, upstream, settings, tables))
+        return started[-1].wait_until_ready()
+
+    yield start
+    for gateway in started:
+        gateway.stop()
+
+
+@pytest.fixture(autouse=True)
+def no_outbound_proxy(monkeypatch):
+    monkeypatch.setenv("no_proxy", "*")
