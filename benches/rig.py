@@ -79,9 +79,15 @@ class Rig:
             time.sleep(0.02)
         raise RuntimeError(f"{command[0]} did not start:\n{log.read_text()}")
 
+    def keep_awake(self, cores: set[int]) -> None:
+        """Spins whenever nothing else wants the core, since waking a virtual one can take its host milliseconds."""
+        command = ["chrt", "--idle", "0", "bash", "-c", "while ((SECONDS < 900)); do :; done"]
+        self.servers.append(Server(subprocess.Popen(pinned(command, cores)), 0, Path(os.devnull)))
+
     def nginx(self, http: str, server: str, cores: set[int] | None, listen: str = "", top: str = "") -> Server:
         folder, port = self.new_folder(), free_port()
-        temporary = "".join(f"{kind}_temp_path {folder};" for kind in ["client_body", "proxy", "fastcgi", "uwsgi", "scgi"])
+        kinds = "client_body", "proxy", "fastcgi", "uwsgi", "scgi"
+        temporary = "".join(f"{kind}_temp_path {folder};" for kind in kinds)
         (folder / "nginx.conf").write_text(
             f"{top} daemon off; master_process off; pid {folder}/pid; error_log stderr crit;"
             f"events {{ worker_connections 8192; }}"

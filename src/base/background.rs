@@ -1,9 +1,10 @@
 //! Threads for work that must stay out of the way of requests.
 
+use std::cell::Cell;
 use std::io;
 use std::sync::mpsc::{self, RecvTimeoutError};
 use std::thread::{self, JoinHandle};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 /// Starts a thread that yields the processor to the workers.
 pub fn spawn(name: &str, work: impl FnOnce() + Send + 'static) -> io::Result<JoinHandle<()>> {
@@ -17,6 +18,24 @@ pub fn spawn(name: &str, work: impl FnOnce() + Send + 'static) -> io::Result<Joi
 pub fn lower_priority() {
     #[cfg(target_os = "linux")]
     let _ = rustix::process::nice(10);
+    NEXT_PAUSE.set(Some(Instant::now()));
+}
+
+thread_local! {
+    /// `None` on a thread that is not a background one.
+    static NEXT_PAUSE: Cell<Option<Instant>> = const { Cell::new(None) };
+}
+
+/// For long loops. Whatever its priority, a running thread keeps a waking worker off its core for milliseconds.
+pub fn give_way() {
+    let Some(due) = NEXT_PAUSE.get() else { return };
+    let before = Instant::now();
+    if before >= due {
+        thread::yield_now();
+        // On a core that is never free, yielding again and again would starve a reload.
+        let is_saturated = before.elapsed() > Duration::from_millis(3);
+        NEXT_PAUSE.set(Some(Instant::now() + Duration::from_micros(if is_saturated { 200_000 } else { 100 })));
+    }
 }
 
 /// A job that repeats on its own thread. Dropping this runs it a last time and waits for it.

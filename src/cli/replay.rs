@@ -21,7 +21,7 @@ pub fn run(Replay { files, mut logs, against, json }: Replay, out: &mut impl Wri
     logs.extend(logs.is_empty().then(|| PathBuf::from("-")));
     let progress = progress_bar(&logs);
     let open = |path: &PathBuf| -> anyhow::Result<Log> {
-        let bytes: Box<dyn Read> = match path == Path::new("-") {
+        let bytes: Box<dyn Read + Send> = match path == Path::new("-") {
             true => Box::new(io::stdin()),
             false => Box::new(File::open(path).with_context(|| format!("cannot open {}", path.display()))?),
         };

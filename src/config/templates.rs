@@ -127,12 +127,12 @@ pub struct Escaping<'a>(pub Escape, pub &'a mut dyn Write);
 impl Write for Escaping<'_> {
     fn write_str(&mut self, mut text: &str) -> fmt::Result {
         let Self(escape, out) = self;
-        let is_special = |byte: u8| match escape {
-            Escape::Nothing => false,
-            Escape::Json => matches!(byte, b'"' | b'\\' | 0..0x20),
-            Escape::Markup => matches!(byte, b'"' | b'\'' | b'<' | b'>' | b'&'),
+        let next_special = |text: &str| match escape {
+            Escape::Nothing => None,
+            Escape::Json => text.bytes().position(|byte| matches!(byte, b'"' | b'\\' | 0..0x20)),
+            Escape::Markup => text.bytes().position(|byte| matches!(byte, b'"' | b'\'' | b'<' | b'>' | b'&')),
         };
-        while let Some(at) = text.bytes().position(is_special) {
+        while let Some(at) = next_special(text) {
             out.write_str(&text[..at])?;
             match (*escape, text.as_bytes()[at]) {
                 (Escape::Json, byte) => write!(out, "\\u{byte:04x}")?,

@@ -152,7 +152,7 @@ fn ban(proxy: &Proxy, snapshot: &Snapshot, mut offenders: Vec<IpAddr>, now: u64)
     let (settings, blocks) = (&snapshot.settings, &proxy.shared.blocks);
     offenders.retain(|offender| {
         let is_spared = settings.address.trusts(*offender) || snapshot.allowlist.listing(*offender, now).is_some();
-        !is_spared && blocks.current().on_address(*offender, now).is_none()
+        !is_spared && blocks.reason(|set| set.on_address(*offender, now)).is_none()
     });
     let Some(rule) = settings.bans.filter(|_| !offenders.is_empty()) else { return };
     let reason = format!("{} offences within {}", rule.after, values::format_duration(rule.within));

@@ -29,33 +29,42 @@ pub enum Known {
 }
 
 impl Known {
+    /// Inlined, so that for a name that the gateway writes itself it costs nothing.
+    #[inline(always)]
     fn of(name: &[u8]) -> Self {
-        let candidates: &[(&str, Self)] = match name.len() {
-            2 => &[("te", Self::Te)],
-            4 => &[("host", Self::Host)],
-            6 => &[("cookie", Self::Cookie), ("expect", Self::Expect), ("origin", Self::Origin)],
-            7 => &[("trailer", Self::Trailer), ("upgrade", Self::Upgrade)],
-            9 => &[("forwarded", Self::Forwarded)],
-            10 => &[("connection", Self::Connection), ("keep-alive", Self::OtherHopByHop)],
-            12 => &[("content-type", Self::ContentType)],
-            13 => &[("authorization", Self::Authorization)],
-            14 => &[("content-length", Self::ContentLength)],
-            15 => &[("x-forwarded-for", Self::XForwardedFor), ("x-response-time", Self::RateLimit)],
-            16 => &[("x-forwarded-host", Self::XForwardedHost), ("proxy-connection", Self::OtherHopByHop)],
-            17 => &[
-                ("transfer-encoding", Self::TransferEncoding),
-                ("x-forwarded-proto", Self::XForwardedProto),
-                ("x-ratelimit-limit", Self::RateLimit),
-                ("x-ratelimit-reset", Self::RateLimit),
-            ],
-            18 => &[("proxy-authenticate", Self::OtherHopByHop)],
-            19 => &[("proxy-authorization", Self::OtherHopByHop)],
-            21 => &[("x-ratelimit-remaining", Self::RateLimit)],
-            _ => &[],
-        };
-        let found = candidates.iter().find(|(known, _)| name.eq_ignore_ascii_case(known.as_bytes()));
-        found.map_or(Self::Other, |(_, known)| *known)
+        match name.len() {
+            2 if is(name, b"te") => Self::Te,
+            4 if is(name, b"host") => Self::Host,
+            6 if is(name, b"cookie") => Self::Cookie,
+            6 if is(name, b"expect") => Self::Expect,
+            6 if is(name, b"origin") => Self::Origin,
+            7 if is(name, b"trailer") => Self::Trailer,
+            7 if is(name, b"upgrade") => Self::Upgrade,
+            9 if is(name, b"forwarded") => Self::Forwarded,
+            10 if is(name, b"connection") => Self::Connection,
+            10 if is(name, b"keep-alive") => Self::OtherHopByHop,
+            12 if is(name, b"content-type") => Self::ContentType,
+            13 if is(name, b"authorization") => Self::Authorization,
+            14 if is(name, b"content-length") => Self::ContentLength,
+            15 if is(name, b"x-forwarded-for") => Self::XForwardedFor,
+            15 if is(name, b"x-response-time") => Self::RateLimit,
+            16 if is(name, b"x-forwarded-host") => Self::XForwardedHost,
+            16 if is(name, b"proxy-connection") => Self::OtherHopByHop,
+            17 if is(name, b"transfer-encoding") => Self::TransferEncoding,
+            17 if is(name, b"x-forwarded-proto") => Self::XForwardedProto,
+            17 if is(name, b"x-ratelimit-limit") || is(name, b"x-ratelimit-reset") => Self::RateLimit,
+            18 if is(name, b"proxy-authenticate") => Self::OtherHopByHop,
+            19 if is(name, b"proxy-authorization") => Self::OtherHopByHop,
+            21 if is(name, b"x-ratelimit-remaining") => Self::RateLimit,
+            _ => Self::Other,
+        }
     }
+}
+
+/// Among the characters of a token, setting one bit can make a letter or a hyphen only out of itself or its capital.
+#[inline(always)]
+fn is<const N: usize>(token: &[u8], lower: &[u8; N]) -> bool {
+    token.first_chunk().is_some_and(|token: &[u8; N]| token.map(|byte| byte | 0x20) == *lower)
 }
 
 #[derive(Clone, Debug, Default)]
@@ -93,18 +102,21 @@ impl<'a> Field<'a> {
 
 impl Fields {
     /// The caller vouches that the name is a token and that the value holds no line break.
+    #[inline(always)]
     pub fn push(&mut self, name: impl AsRef<[u8]>, value: impl AsRef<[u8]>) {
         let (name, value) = (name.as_ref(), value.as_ref());
         let start = self.lines.len() as u32;
         self.lines.reserve(name.len() + value.len() + 4);
-        for part in [name, b": ", value, b"\r\n"] {
-            self.lines.extend_from_slice(part);
-        }
+        self.lines.extend_from_slice(name);
+        self.lines.extend_from_slice(b": ");
+        self.lines.extend_from_slice(value);
+        self.lines.extend_from_slice(b"\r\n");
         let known = Known::of(name);
         self.present |= 1 << known as u32;
         self.spans.push(Span { line: start..self.lines.len() as u32, name_length: name.len() as u32, known });
     }
 
+    #[inline(always)]
     pub fn push_number(&mut self, name: &str, value: u64) {
         self.push(name, itoa::Buffer::new().format(value));
     }
@@ -137,6 +149,7 @@ impl Fields {
         spans.iter().filter(move |span| span.known == known).map(|span| self.field(span).value())
     }
 
+    #[inline]
     pub fn first(&self, known: Known) -> Option<&[u8]> {
         self.all(known).next()
     }

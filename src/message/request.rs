@@ -56,6 +56,11 @@ impl RequestHead {
         if end == 0 { "/" } else { &whole[..end] }
     }
 
+    /// Quick to say no.
+    pub fn has_path(&self, path: &str) -> bool {
+        (path.len() <= 1 || self.path_and_query().starts_with(path)) && self.path() == path
+    }
+
     pub fn query(&self) -> Option<&str> {
         self.path_and_query().split_once('?').map(|(_, query)| query)
     }

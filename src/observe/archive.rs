@@ -6,6 +6,7 @@ use std::path::{Path, PathBuf};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
+use crate::base::background::give_way;
 use crate::base::clock::{HOUR, MINUTE, Throttle};
 use crate::base::{dates, files};
 
@@ -24,6 +25,7 @@ pub fn hour_of(time: u64) -> u64 {
 pub fn to_lines<T: Serialize>(records: impl IntoIterator<Item = T>) -> Vec<u8> {
     let mut lines = Vec::new();
     for record in records {
+        give_way();
         serde_json::to_writer(&mut lines, &record).expect("records are plain data");
         lines.push(b'\n');
     }

@@ -8,6 +8,7 @@ use compact_str::CompactString;
 
 use super::tally::Visit;
 use super::{ANONYMISED, OTHER};
+use crate::base::background::give_way;
 use crate::base::clock::{MINUTE, SECOND, Throttle};
 use crate::base::{Map, dates, files, spreadsheet};
 
@@ -77,6 +78,7 @@ impl Learned {
         let mut rows: Vec<_> = self.rows.iter().collect();
         rows.sort_unstable_by_key(|(key, _)| *key);
         let cells = rows.into_iter().map(|((client, address), Sighting { first, last, count })| {
+            give_way();
             let address = address.map(|address| address.to_string()).unwrap_or_default();
             [client.to_string(), address, dates::format(*first), dates::format(*last), count.to_string()]
         });

@@ -31,6 +31,7 @@ use tokio::sync::mpsc;
 pub use usage::{UsageQuery, UsageRow};
 
 use self::tally::Tally;
+use crate::base::background::give_way;
 use crate::base::clock::{MINUTE, Throttle};
 use crate::config::settings::Settings;
 
@@ -118,10 +119,12 @@ impl Records {
     fn add(&mut self, tally: &Tally, settings: &Settings, now: u64) {
         self.totals.add(tally, now);
         let visits: Vec<_> = tally.visits(settings.address.ipv6_prefix).collect();
+        give_way();
         self.recent.add(&visits);
-        for visit in &visits {
-            self.usage.add(visit);
-            self.learned.add(visit);
+        for some in visits.chunks(64) {
+            give_way();
+            some.iter().for_each(|visit| self.usage.add(visit));
+            some.iter().for_each(|visit| self.learned.add(visit));
         }
         self.suspects.add(tally, &visits, settings, now, &mut self.alerts);
         tally.near_limits.values().for_each(|near| self.alerts.raise_near_limit(near, now));

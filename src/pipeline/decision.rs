@@ -166,13 +166,13 @@ impl<'a> Decision<'a> {
 
     pub(super) fn asks_for_health(&self) -> bool {
         let head = self.request.head;
-        head.path() == self.snapshot.settings.health_path && matches!(head.method, Method::GET | Method::HEAD)
+        head.has_path(&self.snapshot.settings.health_path) && matches!(head.method, Method::GET | Method::HEAD)
     }
 
     /// In decision mode a 200 would send the request on to the backend, so there the route does not exist.
     pub(super) fn asks_for_quota(&self) -> bool {
         let head = self.request.head;
-        head.path() == self.snapshot.settings.quota_path
+        head.has_path(&self.snapshot.settings.quota_path)
             && (matches!(head.method, Method::GET | Method::HEAD) || head.is_preflight())
             && self.snapshot.boot.upstream != Upstream::None
     }

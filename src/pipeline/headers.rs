@@ -36,7 +36,10 @@ impl Seconds {
 
 impl fmt::Display for Seconds {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
-        self.to_json().fmt(formatter)
+        match self.0.is_multiple_of(SECOND) {
+            true => formatter.write_str(itoa::Buffer::new().format(self.0 / SECOND)),
+            false => self.to_json().fmt(formatter),
+        }
     }
 }
 

@@ -1,7 +1,7 @@
 //! Blocks, identity and signatures: the steps that say who is calling and whether they may.
 
 use super::{Body, Decision, Intent, Pipeline, Refusal};
-use crate::identity::blocks::{Block, BlockKind};
+use crate::identity::blocks::BlockKind;
 use crate::identity::clients::{Fingerprint, is_well_formed_key};
 use crate::identity::jwt::TokenFault;
 use crate::identity::signature::{self, Expected};
@@ -26,9 +26,9 @@ impl Pipeline {
     pub(super) fn check_address(&self, decision: &mut Decision<'_>) -> Result<(), Refusal> {
         if let Some((network, entry)) = decision.snapshot.blocklist.listing(decision.address, decision.now) {
             decision.listed = Some((List::Block, network));
-            return Err(Refusal::blocked("ip_blocklist", &entry.description));
+            return Err(Refusal::blocked("ip_blocklist", entry.description.clone()));
         }
-        refuse_for(self.shared.blocks.current().on_address(decision.address, decision.now))
+        refuse_for(self.shared.blocks.reason(|set| set.on_address(decision.address, decision.now)))
     }
 
     pub(super) fn identify(&self, decision: &mut Decision<'_>) -> Result<(), Refusal> {
@@ -46,7 +46,7 @@ impl Pipeline {
                 .map_or(Caller::Anonymous, |(_, client)| Caller::Range(client))
         };
         match decision.caller.client() {
-            Some(client) => refuse_for(self.shared.blocks.current().on_client(client.subject, decision.now)),
+            Some(client) => refuse_for(self.shared.blocks.reason(|set| set.on_client(client.subject, decision.now))),
             None if snapshot.settings.require_identity && !matches!(decision.request.intent, Intent::Replay(_)) => {
                 Err(Refusal::unauthorized(if snapshot.jwt.is_some() {
                     "An API key or a valid token is required"
@@ -80,16 +80,17 @@ impl Pipeline {
         if !is_well_formed_key(key) || lines.any(|other| other != line) {
             return Err(MALFORMED_KEY);
         }
-        let (fingerprint, blocks) = (Fingerprint::of(key), self.shared.blocks.current());
+        let (fingerprint, now) = (Fingerprint::of(key), decision.now);
+        let block = |kind| self.shared.blocks.reason(|set| set.on_key(kind, fingerprint, now));
         let client = clients.usable_key(&fingerprint, decision.now);
-        if let Some(block) = blocks.on_key(BlockKind::ApiKey, fingerprint, decision.now) {
+        if let Some(reason) = block(BlockKind::ApiKey) {
             decision.caller = client.map_or(Caller::Anonymous, |client| Caller::Key(client, fingerprint));
-            refuse_for(Some(block))?;
+            refuse_for(Some(reason))?;
         }
         if client.is_none() && !clients.keys.contains_key(&fingerprint) {
             decision.suspicions.push(Suspicion::KeyGuessing);
         }
-        let client = client.filter(|_| blocks.on_key(BlockKind::RevokedKey, fingerprint, decision.now).is_none());
+        let client = client.filter(|_| block(BlockKind::RevokedKey).is_none());
         client.map(|client| Some(Caller::Key(client, fingerprint))).ok_or(UNKNOWN_KEY)
     }
 
@@ -140,6 +141,6 @@ impl Pipeline {
     }
 }
 
-fn refuse_for(block: Option<&Block>) -> Result<(), Refusal> {
-    block.map_or(Ok(()), |block| Err(Refusal::blocked("blocked", &block.reason)))
+fn refuse_for(block_reason: Option<String>) -> Result<(), Refusal> {
+    block_reason.map_or(Ok(()), |reason| Err(Refusal::blocked("blocked", reason)))
 }

@@ -81,8 +81,8 @@ impl Refusal {
         Self::fixed(Code::InvalidSignature, reason, Some("unauthorized"))
     }
 
-    pub fn blocked(template: &'static str, reason: &str) -> Self {
-        Self::fixed(Code::Blocked, "", Some(template)).because(reason.to_owned())
+    pub fn blocked(template: &'static str, reason: String) -> Self {
+        Self::fixed(Code::Blocked, "", Some(template)).because(reason)
     }
 
     pub fn because(self, reason: String) -> Self {

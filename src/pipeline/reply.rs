@@ -153,15 +153,23 @@ fn write_error(
     limit: Option<(&Policy, &Claim)>,
 ) -> fmt::Result {
     let mut digits = itoa::Buffer::new();
-    body.extend([r#"{"error":{"code":""#, refusal.code.name(), r#"","message":""#]);
+    append(body, [r#"{"error":{"code":""#, refusal.code.name(), r#"","message":""#]);
     message(&mut Escaping(Escape::Json, body))?;
-    body.extend([r#"","status_code":"#, digits.format(refusal.status)]);
+    append(body, [r#"","status_code":"#, digits.format(refusal.status)]);
     if let Some((policy, claim)) = limit {
-        body.extend([r#","retry_after":"#, digits.format(headers::seconds_to_reset(claim))]);
-        body.extend([r#","limit":"#, digits.format(claim.rule.shown_limit())]);
+        append(body, [r#","retry_after":"#, digits.format(headers::seconds_to_reset(claim))]);
+        append(body, [r#","limit":"#, digits.format(claim.rule.shown_limit())]);
         write!(body, r#","window":{},"policy":""#, Seconds(claim.rule.shown_window()))?;
         Escaping(Escape::Json, body).write_str(&policy.id)?;
         body.push('"');
     }
     body.write_str("}}")
+}
+
+/// Inlined, so that constant parts are copied without a call.
+#[inline(always)]
+fn append<const N: usize>(body: &mut String, parts: [&str; N]) {
+    for part in parts {
+        body.push_str(part);
+    }
 }

@@ -5,6 +5,7 @@ use smallvec::SmallVec;
 use super::pattern::Segment;
 use super::{Facts, Matcher, Mode, Policy, path};
 use crate::base::Map;
+use crate::base::background::give_way;
 use crate::identity::clients::{Fingerprint, TierId};
 use crate::identity::networks::NetworkMap;
 
@@ -53,6 +54,7 @@ impl Policies {
         let mut numbers: Map<(&str, Mode), u32> = Map::default();
         let mut contests = Vec::with_capacity(policies.len());
         for (rank, policy) in (0..).zip(&policies) {
+            give_way();
             root.shelf_for(&policy.matcher).file(&policy.matcher, rank);
             let next = numbers.len() as u32;
             contests.push(*numbers.entry((&policy.layer, policy.mode)).or_insert(next));

@@ -51,7 +51,17 @@ pub fn is_disguised(raw: &str) -> bool {
 }
 
 pub fn segments(reading: &str) -> impl Iterator<Item = &str> + Clone {
-    reading.split('/').filter(|segment| !segment.is_empty())
+    // For text this short, a plain loop is several times quicker than `split`.
+    let mut rest = reading;
+    std::iter::from_fn(move || {
+        rest = &rest[rest.bytes().position(|byte| byte != b'/')?..];
+        rest.split_at_checked(rest.bytes().position(|byte| byte == b'/').unwrap_or(rest.len())).map(
+            |(segment, after)| {
+                rest = after;
+                segment
+            },
+        )
+    })
 }
 
 /// One segment with its escapes decoded, except that a slash stays escaped.

@@ -1,6 +1,7 @@
 //! One request, from its head to the end of its reply.
 
 use std::io;
+use std::task::Poll;
 use std::time::{Duration, Instant};
 
 use bytes::Bytes;
@@ -19,18 +20,12 @@ use crate::pipeline::{Decision, Intent, Lease, Refusal, Reply, Request};
 /// Logged for a client that left before its reply, as nginx does.
 const CLIENT_LEFT: u16 = 499;
 
-/// Memory that a connection's requests use in turn.
+/// Memory that a worker's requests use in turn, so that it stays in the processor's cache.
+#[derive(Default)]
 pub struct Scratch {
-    pub deadline: Deadline,
     /// Our own reply, or the head of the upstream's.
     reply: Reply,
     added: Fields,
-}
-
-impl Scratch {
-    pub fn new() -> Self {
-        Self { deadline: Deadline::new(), reply: Reply::default(), added: Fields::default() }
-    }
 }
 
 /// After an error the client's connection or stream is fit for nothing more.
@@ -39,11 +34,16 @@ pub async fn serve(
     peer: &Peer,
     head: &RequestHead,
     client: &mut impl ClientLeg,
-    scratch: &mut Scratch,
+    deadline: &mut Deadline,
 ) -> io::Result<()> {
-    match begin(worker, peer, head, client, scratch).await? {
-        Some((streaming, lease)) => streaming.finish(worker, client, &mut scratch.deadline, lease).await,
-        None => flush(worker, client, &mut scratch.deadline).await,
+    keep_in_step().await;
+    let mut scratch = worker.take_scratch();
+    let begun = begin(worker, peer, head, client, deadline, &mut scratch).await;
+    worker.give_back(scratch);
+    keep_in_step().await;
+    match begun? {
+        Some((streaming, lease)) => streaming.finish(worker, client, deadline, lease).await,
+        None => flush(worker, client, deadline).await,
     }
 }
 
@@ -53,11 +53,27 @@ pub async fn refuse(
     refusal: &Refusal,
     method: &Method,
     client: &mut impl ClientLeg,
-    scratch: &mut Scratch,
+    deadline: &mut Deadline,
 ) -> io::Result<()> {
-    scratch.reply.refuse(refusal);
-    queue_own(worker, method, client, &mut scratch.reply, &mut scratch.added)?;
-    flush(worker, client, &mut scratch.deadline).await
+    let Scratch { mut reply, mut added } = Scratch::default();
+    reply.refuse(refusal);
+    queue_own(&worker.date(worker.pipeline.shared.clock.now()), method, client, &mut reply, &mut added)?;
+    flush(worker, client, deadline).await
+}
+
+/// Lets the other requests that are ready come this far. A busy worker then reads for all, decides for all and writes
+/// for all, which keeps each step's code in the cache and wakes the peers less often. An idle one goes straight on.
+async fn keep_in_step() {
+    // Tokio's own `yield_now` would also poll the sockets, which is a system call.
+    let mut has_waited = false;
+    std::future::poll_fn(|cx| {
+        if std::mem::replace(&mut has_waited, true) {
+            return Poll::Ready(());
+        }
+        cx.waker().wake_by_ref();
+        Poll::Pending
+    })
+    .await;
 }
 
 /// Goes as far as queueing the reply's head. The snapshot is let go here, so a long stream does not keep it alive.
@@ -66,19 +82,20 @@ async fn begin<C: ClientLeg>(
     peer: &Peer,
     sent: &RequestHead,
     client: &mut C,
-    Scratch { deadline, reply, added }: &mut Scratch,
+    deadline: &mut Deadline,
+    Scratch { reply, added }: &mut Scratch,
 ) -> io::Result<Option<(Streaming, Option<Lease>)>> {
-    let (started, snapshot) = (Instant::now(), worker.snapshot());
+    let (started, now, snapshot) = (Instant::now(), worker.pipeline.shared.clock.now(), worker.snapshot());
     let described = match worker.pool.is_none().then(|| decision_mode::described(sent, peer, &snapshot)).transpose() {
         Ok(described) => described,
         Err(refusal) => {
             reply.refuse(&refusal);
-            return queue_own(worker, &sent.method, client, reply, added).map(|()| None);
+            return queue_own(&worker.date(now), &sent.method, client, reply, added).map(|()| None);
         }
     };
     let head = described.as_deref().unwrap_or(sent);
     let request = Request { head, peer: peer.address, secure: peer.secure, intent: Intent::Serve };
-    let mut decision = Decision::new(&snapshot, request, worker.pipeline.shared.clock.now());
+    let mut decision = Decision::new(&snapshot, request, now);
     let mut inbound = Inbound::new(head, client, deadline, worker.proxy.settings().body_timeout);
     worker.pipeline.decide(&mut decision, &mut inbound).await;
     decision.event().inspect(|event| worker.recorder.record(event));
@@ -89,6 +106,7 @@ async fn begin<C: ClientLeg>(
         _ if !wait_for_turn(&mut inbound, decision.delay()).await => Err(Failure::ClientLeft),
         None => Err(Failure::NotForwarded),
         Some(pool) => {
+            keep_in_step().await;
             let outgoing = Outgoing { head, peer, peer_is_trusted: decision.peer_is_trusted };
             forward::send(worker, pool, outgoing, &mut inbound, &mut reply.head, started).await
         }
@@ -133,7 +151,7 @@ async fn begin<C: ClientLeg>(
     if described.is_some() {
         decision_mode::fit_status(sent, &mut reply.head);
     }
-    queue_own(worker, &sent.method, client, reply, added).map(|()| None)
+    queue_own(&worker.date(now + took.as_millis() as u64), &sent.method, client, reply, added).map(|()| None)
 }
 
 /// Holds the request for a leaky bucket. `false` if the client leaves meanwhile.
@@ -148,14 +166,16 @@ fn log_access(worker: &Worker, decision: &Decision<'_>, status: u16, took: Durat
 }
 
 fn queue_own(
-    worker: &Worker,
+    date: &str,
     method: &Method,
     client: &mut impl ClientLeg,
     reply: &mut Reply,
     added: &mut Fields,
 ) -> io::Result<()> {
-    added.clear();
-    added.push("Date", &*worker.date());
+    // All of the fields are ours, so none needs the scrutiny that an upstream's get.
+    std::mem::swap(added, &mut reply.head.fields);
+    reply.head.fields.clear();
+    added.push("Date", date);
     let length = if method == Method::HEAD { BodyLength::Absent } else { BodyLength::Known(reply.body.len() as u64) };
     client.queue_head(&reply.head, added, length)?;
     if !length.is_empty() {

@@ -124,7 +124,8 @@ pub fn content_length(fields: &Fields) -> Result<Option<u64>, Ambiguous> {
 
 /// Refuses what the gateway and a backend might understand differently.
 pub fn check_request(head: &RequestHead) -> Result<(), Refusal> {
-    let is_host_byte = |byte: &u8| byte.is_ascii_alphanumeric() || b".-_:[]".contains(byte);
+    let is_host_byte =
+        |byte: &u8| byte.is_ascii_alphanumeric() || matches!(byte, b'.' | b'-' | b'_' | b':' | b'[' | b']');
     let mut hosts = head.fields.all(Known::Host);
     let host_is_clear = hosts.next().is_none_or(|host| host.iter().all(is_host_byte))
         && hosts.next().is_none()

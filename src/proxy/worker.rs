@@ -13,12 +13,17 @@ use tokio::sync::{mpsc, oneshot};
 use tokio::task::spawn_local;
 
 use super::accept::{self, Arrival, Door};
+use super::exchange::Scratch;
 use super::upstream::Pool;
 use super::{Phase, Proxy};
 use crate::base::clock::SECOND;
 use crate::config::Snapshot;
 use crate::observe::Recorder;
 use crate::pipeline::Pipeline;
+
+/// Long enough that the sockets are seldom polled in the middle of a round of requests.
+const POLLS_BETWEEN_EVENTS: u32 = 512;
+const MAX_SPARE_SCRATCH: usize = 256;
 
 /// Requests share the `Rc`, so workers do not contend for the `Arc`'s count.
 type HeldSnapshot = Rc<Arc<Snapshot>>;
@@ -30,21 +35,34 @@ pub(super) struct Worker {
     /// `None` in decision mode.
     pub pool: Option<Pool>,
     snapshot: RefCell<HeldSnapshot>,
+    #[expect(clippy::vec_box, reason = "one moves in and out on every request")]
+    spare: RefCell<Vec<Box<Scratch>>>,
     /// A second, and its `Date` field.
     date: RefCell<(u64, String)>,
 }
 
 impl Worker {
     pub fn snapshot(&self) -> HeldSnapshot {
-        let (latest, mut held) = (self.proxy.config.peek(), self.snapshot.borrow_mut());
-        if !Arc::ptr_eq(&latest, &held) {
-            *held = Rc::new(Arc::clone(&latest));
+        let mut held = self.snapshot.borrow_mut();
+        if held.generation != self.proxy.config.generation() {
+            *held = Rc::new(self.proxy.config.snapshot());
         }
         Rc::clone(&held)
     }
 
-    pub fn date(&self) -> Ref<'_, str> {
-        let second = self.pipeline.shared.clock.now() / SECOND;
+    pub fn take_scratch(&self) -> Box<Scratch> {
+        self.spare.borrow_mut().pop().unwrap_or_default()
+    }
+
+    pub fn give_back(&self, scratch: Box<Scratch>) {
+        let mut spare = self.spare.borrow_mut();
+        if spare.len() < MAX_SPARE_SCRATCH {
+            spare.push(scratch);
+        }
+    }
+
+    pub fn date(&self, now: u64) -> Ref<'_, str> {
+        let second = now / SECOND;
         if self.date.borrow().0 != second {
             self.date.replace((second, httpdate::fmt_http_date(UNIX_EPOCH + Duration::from_secs(second))));
         }
@@ -74,6 +92,7 @@ impl Workers {
                 match Builder::new_current_thread()
                     .enable_all()
                     .max_blocking_threads(2)
+                    .event_interval(POLLS_BETWEEN_EVENTS)
                     .build_local(LocalOptions::default())
                 {
                     Ok(runtime) => {
@@ -107,6 +126,7 @@ async fn work(
         recorder: proxy.observer.recorder(),
         pool: proxy.target.clone().map(Pool::new),
         snapshot: RefCell::new(Rc::new(proxy.config.snapshot())),
+        spare: RefCell::default(),
         date: RefCell::default(),
         proxy,
     });

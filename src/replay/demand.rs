@@ -25,9 +25,20 @@ struct Caller {
     idle_from: u64,
 }
 
-impl Demand {
-    /// A `slot` stands for one window of one policy.
-    pub fn add(&mut self, slot: usize, policy: &Policy, claim: &Claim, now: u64, status: u16) {
+/// What one request asked of one window of one policy.
+pub struct Ask {
+    slot: usize,
+    key: CounterKey,
+    rule: Rule,
+    cost: u64,
+    now: u64,
+    is_reset: bool,
+    is_refunded: bool,
+}
+
+impl Ask {
+    /// A `slot` stands for the window and the policy.
+    pub fn new(slot: usize, policy: &Policy, claim: &Claim, now: u64, status: u16) -> Self {
         // A bucket that starts full admits whatever a sliding window of the same size does.
         let algorithm = if claim.rule.algorithm == Algorithm::FixedWindow {
             Algorithm::FixedWindow
@@ -35,13 +46,37 @@ impl Demand {
             Algorithm::SlidingWindow
         };
         let rule = Rule { algorithm, limit: 1, capacity: u64::MAX, ..claim.rule };
-        let caller = self.callers.entry((slot, claim.key)).or_default();
-        let at = caller.counter.charge(&rule, now, claim.cost);
+        let is_refunded = !policy.count_on.is_empty() && !policy.count_on.contains(status);
+        Self {
+            slot,
+            key: claim.key,
+            rule,
+            cost: claim.cost,
+            now,
+            is_reset: policy.reset_on.contains(status),
+            is_refunded,
+        }
+    }
+}
+
+impl FromIterator<Ask> for Demand {
+    fn from_iter<I: IntoIterator<Item = Ask>>(asks: I) -> Self {
+        let mut demand = Self::default();
+        asks.into_iter().for_each(|ask| demand.add(ask));
+        demand.forget_idle(u64::MAX);
+        demand
+    }
+}
+
+impl Demand {
+    fn add(&mut self, Ask { slot, key, rule, cost, now, is_reset, is_refunded }: Ask) {
+        let caller = self.callers.entry((slot, key)).or_default();
+        let at = caller.counter.charge(&rule, now, cost);
         caller.peak = caller.peak.max(caller.counter.assess(&rule, now, 0).used);
-        if policy.reset_on.contains(status) {
+        if is_reset {
             caller.counter = Counter::default();
-        } else if !policy.count_on.is_empty() && !policy.count_on.contains(status) {
-            caller.counter.refund(&rule, now, at, claim.cost);
+        } else if is_refunded {
+            caller.counter.refund(&rule, now, at, cost);
         }
         caller.idle_from = caller.counter.expires_at(&rule);
         if self.callers.len() > self.next_forgetting.max(REMEMBERED) {
@@ -50,14 +85,14 @@ impl Demand {
         }
     }
 
-    pub fn forget_idle(&mut self, now: u64) {
+    fn forget_idle(&mut self, now: u64) {
         for ((slot, _), caller) in self.callers.extract_if(|_, caller| caller.idle_from <= now) {
             self.peaks.resize(self.peaks.len().max(slot + 1), BTreeMap::new());
             *self.peaks[slot].entry(caller.peak).or_default() += 1;
         }
     }
 
-    /// The least limit that leaves `percent` of the forgotten callers untouched.
+    /// The least limit that leaves `percent` of the callers untouched.
     pub fn least_limit(&self, slot: usize, percent: u64) -> u64 {
         let Some(peaks) = self.peaks.get(slot) else { return 0 };
         let mut to_cover = (peaks.values().sum::<u64>() * percent).div_ceil(100);
@@ -82,11 +117,10 @@ mod tests {
         #[test]
         fn the_least_limit_is_the_busiest_window(mut requests in prop::collection::vec((0..5000u64, 0..3u64), 1..100)) {
             requests.sort_unstable();
-            let (rule, mut demand) = (Rule::new(Algorithm::SlidingWindow, Rate::parse_list("1/s").unwrap()[0], None), Demand::default());
-            for (now, subject) in &requests {
-                demand.add(0, &Policy::default(), &Claim::new(CounterKey { subject: *subject, ..CounterKey::default() }, rule, 1), *now, 200);
-            }
-            demand.forget_idle(u64::MAX);
+            let rule = Rule::new(Algorithm::SlidingWindow, Rate::parse_list("1/s").unwrap()[0], None);
+            let claim = |subject| Claim::new(CounterKey { subject, ..CounterKey::default() }, rule, 1);
+            let ask = |(now, subject): &(u64, u64)| Ask::new(0, &Policy::default(), &claim(*subject), *now, 200);
+            let demand: Demand = requests.iter().map(ask).collect();
             let within = |(start, who): &(u64, u64)| requests.iter().filter(|(at, other)| other == who && (*start..start + 1000).contains(at)).count();
             prop_assert_eq!(demand.least_limit(0, 100), requests.iter().map(within).max().unwrap() as u64);
         }

@@ -6,7 +6,7 @@ use std::net::IpAddr;
 use compact_str::{CompactString, ToCompactString};
 use serde::Serialize;
 
-use super::demand::Demand;
+use super::demand::{Ask, Demand};
 use super::entry::Entry;
 use super::trial::{Trial, Unfed};
 use crate::base::clock::MINUTE;
@@ -119,7 +119,8 @@ pub struct Tally {
     span: Option<(u64, u64)>,
     totals: [Totals; 2],
     policies: Map<CompactString, PolicyFinding>,
-    demand: Demand,
+    /// Since they were last taken.
+    pub asks: Vec<Ask>,
     slots: usize,
     clients: Map<Who, ClientFinding>,
     /// Who made the current request, as the first configuration sees it.
@@ -158,12 +159,11 @@ impl Tally {
         }
     }
 
-    pub fn finish(mut self, trials: &[Trial], skipped: u64, out_of_order: u64) -> Findings {
-        self.demand.forget_idle(u64::MAX);
+    pub fn finish(mut self, trials: &[Trial], demand: &Demand, skipped: u64, out_of_order: u64) -> Findings {
         let mut policies: Vec<PolicyFinding> = self.policies.into_values().collect();
         for limit in policies.iter_mut().flat_map(|policy| &mut policy.smallest_limits) {
             (limit.for_99_percent, limit.for_everyone) =
-                (self.demand.least_limit(limit.slot, 99), self.demand.least_limit(limit.slot, 100));
+                (demand.least_limit(limit.slot, 99), demand.least_limit(limit.slot, 100));
         }
         policies.sort_by_cached_key(|policy| (Reverse((policy.limited, policy.requests)), policy.policy.clone()));
         let clients: Vec<ClientFinding> =
@@ -226,7 +226,7 @@ impl Tally {
             finding.requests += 1;
             finding.limited += u64::from(claims.iter().any(|claim| !claim.standing.fits));
             for (limit, claim) in finding.smallest_limits.iter().cycle().zip(claims) {
-                self.demand.add(limit.slot, policy, claim, entry.time, entry.status);
+                self.asks.push(Ask::new(limit.slot, policy, claim, entry.time, entry.status));
             }
         }
     }

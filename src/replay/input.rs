@@ -2,6 +2,7 @@
 
 use std::collections::VecDeque;
 use std::io::{self, BufRead, BufReader, Read};
+use std::sync::mpsc::SyncSender;
 
 use flate2::bufread::MultiGzDecoder;
 
@@ -11,16 +12,17 @@ use crate::base::clock::MINUTE;
 const MAX_LINE_BYTES: u64 = 64 << 10;
 /// A server writes a line when the request ends, so lines can be this far out of order.
 const DISORDER: u64 = MINUTE;
+const BATCH: usize = 2048;
 const MAX_HELD_ENTRIES: usize = 100_000;
 
 pub struct Log {
     pub name: String,
-    pub bytes: Box<dyn Read>,
+    pub bytes: Box<dyn Read + Send>,
 }
 
 struct Source {
     name: String,
-    lines: Box<dyn BufRead>,
+    lines: Box<dyn BufRead + Send>,
     parser: Parser,
     /// Sorted by time.
     held: VecDeque<Entry>,
@@ -31,9 +33,9 @@ pub struct InOrder {
     sources: Vec<Source>,
     line: Vec<u8>,
     clock: u64,
-    pub skipped: u64,
+    skipped: u64,
     /// Too far out of order to be put right, and so taken at a later time than their own.
-    pub late: u64,
+    late: u64,
 }
 
 impl InOrder {
@@ -41,7 +43,7 @@ impl InOrder {
         let open = |Log { name, bytes }| {
             let mut raw = BufReader::with_capacity(256 << 10, bytes);
             let is_gzip = raw.fill_buf().map_err(|error| about(&name, &error))?.starts_with(&[0x1f, 0x8b]);
-            let lines: Box<dyn BufRead> =
+            let lines: Box<dyn BufRead + Send> =
                 if is_gzip { Box::new(BufReader::new(MultiGzDecoder::new(raw))) } else { Box::new(raw) };
             Ok(Source { name, lines, parser: Parser::default(), held: VecDeque::new(), has_ended: false })
         };
@@ -58,7 +60,18 @@ impl InOrder {
         Ok(self.earliest()?.and_then(|source| source.held.front()).is_some_and(|entry| entry.ours.is_some()))
     }
 
-    pub fn next(&mut self) -> io::Result<Option<Entry>> {
+    /// Returns how many lines were unreadable, and how many were late.
+    pub fn send_all(mut self, batches: &SyncSender<Vec<Entry>>) -> io::Result<(u64, u64)> {
+        loop {
+            let batch: Vec<Entry> =
+                std::iter::from_fn(|| self.next().transpose()).take(BATCH).collect::<Result<_, _>>()?;
+            if batch.is_empty() || batches.send(batch).is_err() {
+                return Ok((self.skipped, self.late));
+            }
+        }
+    }
+
+    fn next(&mut self) -> io::Result<Option<Entry>> {
         let Some(mut entry) = self.earliest()?.and_then(|source| source.held.pop_front()) else { return Ok(None) };
         self.late += u64::from(entry.time < self.clock);
         self.clock = self.clock.max(entry.time);

@@ -2,9 +2,11 @@
 
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::{Acquire, Release};
 use std::time::Duration;
 
-use arc_swap::{ArcSwap, Guard};
+use arc_swap::ArcSwap;
 use parking_lot::Mutex;
 
 use super::{Counters, Unavailable};
@@ -29,6 +31,7 @@ type Ledger = Map<(BlockKind, String), Block>;
 #[derive(Default)]
 pub struct Blocks {
     current: ArcSwap<BlockSet>,
+    has_any: AtomicBool,
     state: Mutex<State>,
 }
 
@@ -43,8 +46,9 @@ struct State {
 }
 
 impl Blocks {
-    pub fn current(&self) -> Guard<Arc<BlockSet>> {
-        self.current.load()
+    /// The reason of the block that `look` finds. While there are no blocks, asking costs a request nothing.
+    pub fn reason(&self, look: impl FnOnce(&BlockSet) -> Option<&Block>) -> Option<String> {
+        self.has_any.load(Acquire).then(|| Some(look(&self.current.load())?.reason.clone()))?
     }
 
     /// Loads the file and keeps it up to date from now on.
@@ -179,6 +183,7 @@ impl Blocks {
     fn publish(&self, state: &mut State, now: u64) -> bool {
         let blocks = active(&state.ledger, now);
         self.current.store(Arc::new(blocks.iter().copied().cloned().collect()));
+        self.has_any.store(!blocks.is_empty(), Release);
         state.file_outdated_at = blocks.iter().filter_map(|block| block.expires).min().unwrap_or(0);
         let Some(path) = &state.file else { return false };
         let written = files::write(path, &spreadsheet::write(COLUMNS, blocks.into_iter().map(row)));

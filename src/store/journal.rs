@@ -12,6 +12,7 @@ use bytes::{Buf, BufMut};
 
 use super::Store;
 use super::embedded::Record;
+use crate::base::background::give_way;
 use crate::base::files::{self, Staged};
 use crate::limit::{Counter, CounterKey, Entry};
 
@@ -75,6 +76,7 @@ impl Journal {
         let Self { store, frame, file_bytes, live_bytes, .. } = self;
         *live_bytes = 0;
         for shard in &store.embedded.shards {
+            give_way();
             frame.clear();
             frame.put_u64(0);
             store.embedded.retain(&mut shard.lock(), |key, record| {

@@ -2,6 +2,8 @@
 
 use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::{Acquire, Release};
 use std::sync::{Arc, OnceLock};
 use std::time::Instant;
 
@@ -21,6 +23,7 @@ pub struct Live {
     /// What the process started with.
     pub boot: Boot,
     current: ArcSwap<Snapshot>,
+    generation: AtomicU64,
     clock: Clock,
     /// Held for the whole of a reload or edit, so that they run one at a time.
     state: Mutex<State>,
@@ -80,6 +83,7 @@ impl Live {
         Ok(Self {
             setup,
             boot: snapshot.boot.clone(),
+            generation: snapshot.generation.into(),
             current: ArcSwap::from_pointee(snapshot),
             clock,
             state: Mutex::new(State { unrecorded: Some(sources), ..state }),
@@ -120,6 +124,11 @@ impl Live {
     /// Cheaper than [`Self::snapshot`], for a quick look.
     pub fn peek(&self) -> Guard<Arc<Snapshot>> {
         self.current.load()
+    }
+
+    /// That of the current snapshot, cheap enough to read for every request.
+    pub fn generation(&self) -> u64 {
+        self.generation.load(Acquire)
     }
 
     pub fn stats(&self) -> ReloadStats {
@@ -233,6 +242,7 @@ impl Live {
         }
         let after = Arc::new(snapshot);
         let before = self.current.swap(Arc::clone(&after));
+        self.generation.store(after.generation, Release);
         let took_ms = started.elapsed().as_micros() as f64 / 1000.0;
         state.filled = sources.paths_with_content();
         let is_new_version = std::mem::replace(&mut state.accepted, state.judged.clone()) != state.accepted;

@@ -5,6 +5,7 @@ use std::cell::RefCell;
 
 use smallvec::SmallVec;
 
+use crate::base::background::give_way;
 use crate::base::invalid::{Fault, Invalid, Parsed, quoted, suggest};
 use crate::config::{Report, Severity};
 
@@ -34,6 +35,7 @@ pub struct Row<'a> {
 
 impl<'a> Row<'a> {
     pub fn new(file: &'a str, line: usize, prefix: &str, cells: Vec<Cell<'a>>, report: &'a Report) -> Self {
+        give_way();
         let errors_before = report.count(Severity::Error);
         Self { file, line, prefix: prefix.to_owned(), cells, report, asked: RefCell::default(), errors_before }
     }

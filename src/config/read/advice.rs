@@ -4,6 +4,7 @@ use std::collections::HashSet;
 use std::hash::BuildHasher;
 
 use crate::base::Map;
+use crate::base::background::give_way;
 use crate::base::invalid::{Fault, quoted};
 use crate::config::{FileKind, Report, Severity, Snapshot};
 use crate::identity::jwt;
@@ -53,6 +54,7 @@ fn each_outranked<'p>(ranked: &'p [Policy], mut found: impl FnMut(&'p Policy, &'
     let hasher = foldhash::quality::FixedState::default();
     let mut winners: Map<u64, &Policy> = Map::default();
     for policy in ranked {
+        give_way();
         let Matcher { endpoint, methods, hosts, client, api_key, network, tier } = &policy.matcher;
         let conditions = [
             endpoint

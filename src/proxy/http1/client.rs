@@ -16,7 +16,7 @@ use super::wire::Wire;
 use crate::message::{BodyLength, Fields, Known, RequestHead, ResponseHead};
 use crate::pipeline::Refusal;
 use crate::proxy::deadline::Deadline;
-use crate::proxy::exchange::{self, Scratch};
+use crate::proxy::exchange;
 use crate::proxy::hops::{self, Peer};
 use crate::proxy::leg::{ClientLeg, Leg, Piece};
 use crate::proxy::socket::Socket;
@@ -47,22 +47,27 @@ struct Http1Client<'a> {
 
 pub async fn serve(worker: &Worker, peer: &Peer, socket: Socket, early: BytesMut) {
     let mut client = Http1Client::new(worker, socket, early);
-    let (mut head, mut scratch) = (RequestHead::default(), Scratch::new());
-    let mut closing = pin!(worker.proxy.lifecycle.reached(Phase::Closing));
+    let (mut head, mut deadline) = (RequestHead::default(), Deadline::new());
+    let lifecycle = &worker.proxy.lifecycle;
+    let (mut reached, mut is_watching) = (pin!(lifecycle.reached(Phase::Closing)), false);
+    // Polling takes a lock. Once is enough to be woken when draining begins.
+    let mut is_closing = |cx: &mut Context<'_>| {
+        (!std::mem::replace(&mut is_watching, true) || lifecycle.is_draining()) && reached.as_mut().poll(cx).is_ready()
+    };
     let mut patience = worker.proxy.settings().header_timeout;
     loop {
-        match client.next_head(worker, &mut head, &mut scratch.deadline, patience, closing.as_mut()).await {
+        match client.next_head(worker, &mut head, &mut deadline, patience, &mut is_closing).await {
             Ok(true) => {}
-            Ok(false) => return client.close(&mut scratch.deadline, Duration::ZERO).await,
-            Err(refusal) => return Box::pin(client.refuse(worker, &refusal, &mut scratch, LINGER)).await,
+            Ok(false) => return client.close(&mut deadline, Duration::ZERO).await,
+            Err(refusal) => return Box::pin(client.refuse(worker, &refusal, &mut deadline, LINGER)).await,
         }
-        if exchange::serve(worker, peer, &head, &mut client, &mut scratch).await.is_err() {
+        if exchange::serve(worker, peer, &head, &mut client, &mut deadline).await.is_err() {
             return;
         }
         let has_unread = client.wire.decoder != Decoder::DONE;
-        if !client.keep_alive || (has_unread && !client.skip_body(worker, &mut scratch.deadline).await) {
+        if !client.keep_alive || (has_unread && !client.skip_body(worker, &mut deadline).await) {
             let linger = if has_unread || !client.wire.input.is_empty() { LINGER } else { Duration::ZERO };
-            return client.close(&mut scratch.deadline, linger).await;
+            return client.close(&mut deadline, linger).await;
         }
         client.wire.rest();
         patience = worker.proxy.settings().idle_timeout;
@@ -72,7 +77,7 @@ pub async fn serve(worker: &Worker, peer: &Peer, socket: Socket, early: BytesMut
 /// Refuses a connection without waiting for its request.
 pub async fn turn_away(worker: &Worker, socket: Socket, refusal: &Refusal) {
     let briefly = Duration::from_millis(250);
-    Http1Client::new(worker, socket, BytesMut::new()).refuse(worker, refusal, &mut Scratch::new(), briefly).await;
+    Http1Client::new(worker, socket, BytesMut::new()).refuse(worker, refusal, &mut Deadline::new(), briefly).await;
 }
 
 impl<'a> Http1Client<'a> {
@@ -88,14 +93,14 @@ impl<'a> Http1Client<'a> {
         }
     }
 
-    /// `false` if no request comes: the client closes, stays silent beyond `patience`, or we are `closing`.
+    /// `false` if no request comes: the client closes, stays silent beyond `patience`, or we are closing.
     async fn next_head(
         &mut self,
         worker: &Worker,
         head: &mut RequestHead,
         deadline: &mut Deadline,
         patience: Duration,
-        mut closing: Pin<&mut impl Future<Output = ()>>,
+        is_closing: &mut impl FnMut(&mut Context<'_>) -> bool,
     ) -> Result<bool, Refusal> {
         let (settings, mut has_begun) = (worker.proxy.settings(), false);
         deadline.restart();
@@ -104,7 +109,7 @@ impl<'a> Http1Client<'a> {
                 match self.wire.poll_fill(cx) {
                     Poll::Ready(Ok(1..)) => continue,
                     Poll::Ready(_) => return Poll::Ready(Ok(false)),
-                    Poll::Pending if closing.as_mut().poll(cx).is_ready() => return Poll::Ready(Ok(false)),
+                    Poll::Pending if is_closing(cx) => return Poll::Ready(Ok(false)),
                     Poll::Pending => {}
                 }
                 // A stray line ending after a body is not the start of a request.
@@ -142,10 +147,10 @@ impl<'a> Http1Client<'a> {
         matches!(skipped.await, Some(Ok(())))
     }
 
-    async fn refuse(&mut self, worker: &Worker, refusal: &Refusal, scratch: &mut Scratch, linger: Duration) {
+    async fn refuse(&mut self, worker: &Worker, refusal: &Refusal, deadline: &mut Deadline, linger: Duration) {
         self.keep_alive = false;
-        if exchange::refuse(worker, refusal, &Method::GET, self, scratch).await.is_ok() {
-            self.close(&mut scratch.deadline, linger).await;
+        if exchange::refuse(worker, refusal, &Method::GET, self, deadline).await.is_ok() {
+            self.close(deadline, linger).await;
         }
     }
 
@@ -162,11 +167,11 @@ impl<'a> Http1Client<'a> {
         }
     }
 
-    fn end_final_head(&mut self, head: &ResponseHead, length: BodyLength) {
+    fn end_final_head(&mut self, has_length: bool, length: BodyLength) {
         let wire = &mut self.wire;
         wire.encoder = match length {
             BodyLength::Streamed if self.is_http10 => Encoder::UntilClose,
-            _ => Encoder::begin(length, head.fields.has(Known::ContentLength), &mut wire.output),
+            _ => Encoder::begin(length, has_length, &mut wire.output),
         };
         let can_reach_next_request = match wire.decoder {
             Decoder::Length(unread) => unread == 0 || (unread <= MAX_SKIPPED_BODY && !self.holds_body_back),
@@ -223,7 +228,7 @@ impl ClientLeg for Http1Client<'_> {
             }
             100 => self.holds_body_back = false,
             ..200 => {}
-            _ => self.end_final_head(head, length),
+            _ => self.end_final_head(head.fields.has(Known::ContentLength) || added.has(Known::ContentLength), length),
         }
         self.wire.write(&[b"\r\n"]);
         Ok(())

@@ -71,8 +71,11 @@ impl Wire {
         self.searched = 0;
     }
 
+    #[inline(always)]
     pub fn write(&mut self, parts: &[&[u8]]) {
-        parts.iter().for_each(|part| self.output.extend_from_slice(part));
+        for part in parts {
+            self.output.extend_from_slice(part);
+        }
     }
 
     /// The next flush also closes our half of the connection.

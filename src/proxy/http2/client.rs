@@ -19,7 +19,8 @@ use super::{CONNECTION_WINDOW, SEND_BUFFER, STREAM_WINDOW};
 use crate::message::{BodyLength, Fields, Known, RequestHead, ResponseHead};
 use crate::pipeline::Refusal;
 use crate::proxy::Phase;
-use crate::proxy::exchange::{self, Scratch};
+use crate::proxy::deadline::Deadline;
+use crate::proxy::exchange;
 use crate::proxy::hops::{self, AMBIGUOUS_FRAMING, Peer};
 use crate::proxy::leg::{ClientLeg, Leg, Piece};
 use crate::proxy::socket::Socket;
@@ -89,9 +90,9 @@ async fn serve_stream(link: Rc<Link>, request: Request<RecvStream>, respond: Sen
     let was_reset = std::future::poll_fn(|cx| Poll::Ready(stream.poll_gone(cx).is_ready())).await;
     let outcome = match head {
         _ if was_reset => Err(io::ErrorKind::ConnectionAborted.into()),
-        Ok(head) => exchange::serve(&link.worker, &link.peer, &head, &mut stream, &mut Scratch::new()).await,
+        Ok(head) => exchange::serve(&link.worker, &link.peer, &head, &mut stream, &mut Deadline::new()).await,
         Err(refusal) => {
-            Box::pin(exchange::refuse(&link.worker, &refusal, &parts.method, &mut stream, &mut Scratch::new())).await
+            Box::pin(exchange::refuse(&link.worker, &refusal, &parts.method, &mut stream, &mut Deadline::new())).await
         }
     };
     let Err(error) = outcome else { return };

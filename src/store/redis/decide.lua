@@ -10,9 +10,10 @@
 -- A record, in format 1, is HEAD (format, total) and then any number of ENTRY (time, units).
 
 local JOB, CLAIM, ANSWER, HEAD, ENTRY = '<BH', '<BHdddddd', '<Bdddd', '<Bd', '<dd'
+local LONE_CLAIM = JOB .. CLAIM
 local FIRST, SIZE = 10, 16 -- where the entries start, and the length of one
 local TAKE, AMEND, CLEAR = 1, 3, 4
-local FIXED, TOKEN, LEAKY, CONCURRENCY = 2, 3, 4, 5
+local SLIDING, FIXED, TOKEN, LEAKY, CONCURRENCY = 1, 2, 3, 4, 5
 local DAY, YEAR = 86400000, 31536000000
 
 local pack, unpack_at, sub = struct.pack, struct.unpack, string.sub
@@ -58,17 +59,24 @@ function sliding.assess(record, claim, cost)
   return false, used, reset, window
 end
 
-function sliding.charge(record, claim, at)
-  local position, used = live_part(record, claim.window, at)
-  local stop, units = #record, claim.cost
+-- The live part of a record, which starts at position and holds used units, with a charge added.
+-- Nothing if the record has a later charge.
+local function extended(record, position, used, limit, window, at, cost)
+  local stop, units = #record, cost
   if position < stop then
     local last_at, last_units = unpack_at(ENTRY, record, stop - SIZE + 1)
-    local merges = claim.limit > 128 or stop - position + 1 >= 128 * SIZE
-    if last_at == at or (merges and same_slice(last_at, at, claim.window)) then
+    if last_at > at then return nil end
+    local merges = limit > 128 or stop - position + 1 >= 128 * SIZE
+    if last_at == at or (merges and same_slice(last_at, at, window)) then
       stop, units = stop - SIZE, last_units + units
     end
   end
-  return pack(HEAD, 1, used + claim.cost) .. sub(record, position, stop) .. pack(ENTRY, at, units)
+  return pack(HEAD, 1, used + cost) .. sub(record, position, stop) .. pack(ENTRY, at, units)
+end
+
+function sliding.charge(record, claim, at)
+  local position, used = live_part(record, claim.window, at)
+  return extended(record, position, used, claim.limit, claim.window, at, claim.cost)
 end
 
 function sliding.refund(record, claim)
@@ -184,7 +192,7 @@ function bucket.expiry(claim, at, debt)
   return at + time_to_drain(debt, claim)
 end
 
-local algorithms = { sliding, [FIXED] = fixed, [TOKEN] = bucket, [LEAKY] = bucket, [CONCURRENCY] = sliding }
+local algorithms = { [SLIDING] = sliding, [FIXED] = fixed, [TOKEN] = bucket, [LEAKY] = bucket, [CONCURRENCY] = sliding }
 
 -- Records are read once and written once, however many requests of the batch use them.
 
@@ -232,7 +240,7 @@ end
 local claims, answers = {}, {}
 local jobs, position, keys_used = ARGV[2], 1, 0
 
-while position < #jobs do
+local function run_job()
   local operation, count, refused_groups
   operation, count, position = unpack_at(JOB, jobs, position)
   for index = 1, count do
@@ -267,15 +275,38 @@ while position < #jobs do
   end
 end
 
+-- The commonest job, to take from one sliding window that has room, in half the steps. False for any other.
+local function run_common_job()
+  local operation, count, algorithm, _, limit, window, capacity, cost, _, _, after = unpack_at(LONE_CLAIM, jobs, position)
+  if operation ~= TAKE or count ~= 1 or algorithm ~= SLIDING or window == 0 or cost == 0 then return false end
+  local key = KEYS[keys_used + 1]
+  local start, used, oldest = live_part(records[key], window, now)
+  local record = used + cost <= capacity and extended(records[key], start, used, limit, window, now, cost)
+  if not record then return false end
+  -- The charge may have joined the only live entry, and moved it to now.
+  local reset = #record > FIRST + SIZE and oldest + window - now or window
+  records[key], expiries[key], position, keys_used = record, now + window, after, keys_used + 1
+  answers[keys_used] = pack(ANSWER, 1, used + cost, reset, 0, now)
+  return true
+end
+
+while position < #jobs do
+  if not run_common_job() then run_job() end
+end
+
+-- Redis is slow to make text of a number, and most keys of a batch get the same one.
+local ttl_texts = {}
 for key, expiry in pairs(expiries) do
   local ttl = expiry - now + ttl_slack
+  local ttl_text = ttl_texts[ttl] or string.format('%d', ttl)
+  ttl_texts[ttl] = ttl_text
   if expiry == 0 or ttl <= 0 then
     redis.call('DEL', key)
   elseif stored[key] then
-    redis.call('SET', key, records[key], 'PX', ttl)
-  elseif not redis.call('SET', key, records[key], 'PX', ttl, 'NX') then
+    redis.call('SET', key, records[key], 'PX', ttl_text)
+  elseif not redis.call('SET', key, records[key], 'PX', ttl_text, 'NX') then
     -- MGET showed nothing, yet the key exists: it holds another type.
-    redis.call('SET', key, records[key], 'PX', ttl)
+    redis.call('SET', key, records[key], 'PX', ttl_text)
     corrupt = corrupt + 1
   end
 end

@@ -48,7 +48,11 @@ impl Site {
 
     pub fn copy_of(folder: &Path) -> Self {
         let site = Self::empty();
-        for path in files_below(folder).iter().filter(|path| !path.strip_prefix(folder).unwrap().starts_with("state")) {
+        // Someone may have run an example, and its counters must not come along.
+        let left_over = folder.starts_with(repository("config")).then(|| folder.join("state"));
+        for path in
+            files_below(folder).iter().filter(|path| !left_over.as_ref().is_some_and(|state| path.starts_with(state)))
+        {
             site.write(path.strip_prefix(folder).unwrap().to_str().unwrap(), fs::read(path).unwrap());
         }
         site
