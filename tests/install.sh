@@ -1,12 +1,12 @@
 # shellcheck shell=bash
 # Installs what tests/run, benches/run and .ci/run need and do not find. Source it from the repository's root.
 
-export PATH="$PATH:/usr/sbin:$HOME/.cargo/bin"
+export PATH="$PATH:/usr/sbin:$HOME/.cargo/bin:$PWD/target/tools/usr/bin"
 VENV="$PWD/target/venv"
 
 # Each argument is PACKAGE=PROOF: a Debian package, and a command or file that shows it is there.
 need() {
-    local pair missing=() as_root=()
+    local pair missing=()
     for pair in "$@"; do
         command -v "${pair#*=}" >/dev/null || [ -e "${pair#*=}" ] || missing+=("${pair%%=*}")
     done
@@ -17,9 +17,22 @@ need() {
     fi
     echo "Installing with apt-get: ${missing[*]}"
     echo "(Debian starts some of these as services. Nothing here uses those, so you may disable them.)"
-    [ "$(id -u)" = 0 ] || as_root=(sudo)
-    "${as_root[@]}" apt-get update -qq
-    "${as_root[@]}" env DEBIAN_FRONTEND=noninteractive apt-get install -qq -y --no-install-recommends "${missing[@]}"
+    as_root apt-get update -qq
+    as_root env DEBIAN_FRONTEND=noninteractive apt-get install -qq -y --no-install-recommends "${missing[@]}"
+}
+
+# The same for one package, but only unpacked below target/, so that its service does not start and take a port.
+need_unpacked() {
+    command -v "${1#*=}" >/dev/null && return 0
+    command -v apt-get >/dev/null || { echo "Install ${1#*=}, and run this again" >&2; return 1; }
+    echo "Unpacking into target/tools: ${1%%=*}"
+    as_root apt-get update -qq
+    mkdir -p target/tools
+    (cd target/tools && apt-get download -qq "${1%%=*}" && dpkg-deb --extract "${1%%=*}"_*.deb . && rm ./*.deb)
+}
+
+as_root() {
+    if [ "$(id -u)" = 0 ]; then "$@"; else sudo "$@"; fi
 }
 
 need_rust() {

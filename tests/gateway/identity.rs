@@ -149,7 +149,8 @@ fn the_public_key_decides_the_algorithm() {
 
 #[test]
 fn a_key_set_is_refreshed_for_a_new_key_and_outlasts_an_outage() {
-    let keys = ["first", "second"].map(|id| (id, rcgen::KeyPair::generate().unwrap()));
+    let keys =
+        ["first", "second"].map(|id| (id, rcgen::KeyPair::generate_for(&rcgen::PKCS_ECDSA_P256_SHA256).unwrap()));
     let document = |(id, key): &(&str, rcgen::KeyPair)| {
         let [x, y] = [1..33, 33..65].map(|part| BASE64_URL_SAFE_NO_PAD.encode(&key.public_key_raw()[part]));
         let jwk = json!({"kty": "EC", "crv": "P-256", "kid": id, "x": x, "y": y});

@@ -1,5 +1,3 @@
-import base64
-import hashlib
 import uuid
 from datetime import datetime, timedelta
 
@@ -8,7 +6,7 @@ import requests
 from http_message_signatures import HTTPMessageSigner, HTTPSignatureKeyResolver, algorithms
 
 SECRET = "a signing secret for the tests"
-PARTS = ("@method", "@authority", "@path", "@query", "content-digest")
+PARTS = ("@method", "@authority", "@path", "@query")
 
 
 class Keys(HTTPSignatureKeyResolver):
@@ -23,11 +21,11 @@ def gateway(start):
 
 def signed(gateway, parts=PARTS, **options):
     body = b'{"amount":10}'
-    digest = f"sha-256=:{base64.b64encode(hashlib.sha256(body).digest()).decode()}:"
-    headers = {"X-API-Key": "k", "Content-Digest": digest}
-    request = requests.Request("POST", f"{gateway.url}/pay?to=a%20b", data=body, headers=headers).prepare()
+    request = requests.Request("POST", f"{gateway.url}/pay?to=a%20b", data=body, headers={"X-API-Key": "k"}).prepare()
     signer = HTTPMessageSigner(signature_algorithm=algorithms.HMAC_SHA256, key_resolver=Keys())
-    signer.sign(request, covered_component_ids=parts, nonce=uuid.uuid4().hex, **{"key_id": "acme", **options})
+    signer.sign(
+        request, covered_component_ids=parts, nonce=uuid.uuid4().hex, **{"key_id": "acme", "body": body, **options}
+    )
     return request
 
 
@@ -41,7 +39,7 @@ def refusal(request):
     return reply.status_code, reply.json()["error"]["code"]
 
 
-@pytest.mark.parametrize("parts", [PARTS, ("@method", "@authority", "@target-uri", "content-digest")])
+@pytest.mark.parametrize("parts", [PARTS, ("@method", "@authority", "@target-uri")])
 def test_a_signed_request_passes_whole_and_only_once(gateway, parts):
     request = signed(gateway, parts)
     assert send(request).json()["body"] == '{"amount":10}'
@@ -67,5 +65,5 @@ def test_an_altered_request_fails(gateway, alter):
 
 def test_a_stale_misnamed_or_partial_signature_fails(gateway):
     old = datetime.now() - timedelta(minutes=6)
-    for request in signed(gateway, created=old), signed(gateway, key_id="other"), signed(gateway, PARTS[:-1]):
+    for request in signed(gateway, created=old), signed(gateway, key_id="other"), signed(gateway, body=None):
         assert refusal(request) == (401, "INVALID_SIGNATURE")

@@ -72,7 +72,7 @@ export function form(style, controls, action) {
  */
 export function ask(title, controls, confirm, action) {
   const dialog = h("dialog", { "aria-label": title });
-dialog.onclose = () => dialog.remove();
+  dialog.onclose = () => dialog.remove();
   const cancel = button("Cancel", () => dialog.close());
   const asking = form("stack", controls, (values) => action(values).then(() => dialog.close()));
   asking.append(h("footer", {}, cancel, confirm));

@@ -14,6 +14,13 @@ export const number = (/** @type {number} */ value) => value.toLocaleString(unde
 
 export const clock = (/** @type {number} */ time) => new Date(time).toLocaleTimeString([], { hourCycle: "h23" });
 
+/** @param {number} seconds */
+export function duration(seconds) {
+  if (seconds < 120) return `${seconds} s`;
+  if (seconds < 7200) return `${Math.round(seconds / 60)} min`;
+  return seconds < 172_800 ? `${number(seconds / 3600)} h` : `${number(seconds / 86_400)} days`;
+}
+
 /** @param {string} time */
 export function moment(time) {
   const shown = new Date(time).toLocaleString([], { dateStyle: "medium", timeStyle: "medium", hourCycle: "h23" });
@@ -94,7 +101,7 @@ export function problems(tone, title, found) {
   const place = (/** @type {Problem} */ { file, line, field }) =>
     [file !== "request" && `${file.split("/").pop()}:${line}`, field].filter(Boolean).join(" ");
   const item = (/** @type {Problem} */ problem) =>
-    h("li", {}, place(problem) && code(place(problem)), ` ${problem.message} `, muted(problem.type));
+    h("li", {}, place(problem) && [code(place(problem)), ": "], `${problem.message} `, muted(problem.type));
   return found.length > 0 && notice(tone, h("strong", {}, title), h("ul", {}, found.slice(0, 20).map(item)));
 }
 

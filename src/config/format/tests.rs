@@ -109,10 +109,22 @@ fn what_could_lose_rows_is_an_error() {
         (b"ip_or_cidr,description\n\n10.0.0.1,a,b\n", "list.csv:3: the row has more cells"),
         (b"10.0.0.1,a\nip_or_cidr,description\n", "list.csv:1: a row stands above"),
         (b"ip_or_cidr,IP\n", "appears twice"),
-        (b"ip_or_cidr,description\n::1,caf\xc3\xa9 caf\xe9\n", "mixes UTF-8"),
+        (b"ip_or_cidr,description\n::1,caf\xc3\xa9 caf\xe9\n", "mixes encodings"),
         (b"PK\x03\x04", "workbook"),
     ];
     for (bytes, message) in cases {
         assert!(read(bytes).unwrap_err().contains(message), "{:?}", read(bytes));
     }
+}
+
+#[test]
+fn other_code_pages_are_refused_and_not_read_as_windows_1252() {
+    use encoding_rs::{EUC_KR, GBK, SHIFT_JIS, WINDOWS_1251, WINDOWS_1252};
+    for (encoding, name) in [(WINDOWS_1251, "Магазин"), (GBK, "商店名称"), (SHIFT_JIS, "商店名"), (EUC_KR, "상점이름")]
+    {
+        let refused = Text::decode(&encoding.encode(&format!("name\n{name}\n")).0).unwrap_err();
+        assert!(refused.cause.starts_with("line 2 is in another code page"), "{name}");
+    }
+    let western = "name\n„Ääliö“ – ação\u{a0}\u{a0}\u{a0}\u{a0}5 €\n";
+    assert_eq!(Text::decode(&WINDOWS_1252.encode(western).0).unwrap().content, western);
 }

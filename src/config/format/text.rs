@@ -35,10 +35,14 @@ impl Text {
             _ if zeros_at(1) > 2 * zeros_at(0) + 1 => (Encoding::Utf16Little, 0),
             _ if zeros_at(0) > 2 * zeros_at(1) + 1 => (Encoding::Utf16Big, 0),
             _ if str::from_utf8(bytes).is_ok() => (Encoding::Utf8, 0),
-            _ if bytes.utf8_chunks().any(|chunk| !chunk.valid().is_ascii()) => {
-                return Err(unreadable("the file mixes UTF-8 with another encoding"));
-            }
-            _ => (Encoding::Windows1252, 0),
+            _ => match line_in_another_encoding(bytes) {
+                Some(line) => {
+                    return Err(unreadable(&format!(
+                        "line {line} is in another code page than Windows-1252, or the file mixes encodings"
+                    )));
+                }
+                None => (Encoding::Windows1252, 0),
+            },
         };
         let decoder = match encoding {
             Encoding::Utf8 => encoding_rs::UTF_8,
@@ -77,4 +81,16 @@ impl Text {
     pub fn newline(&self) -> &'static str {
         if self.content.split_once('\n').is_some_and(|(line, _)| line.ends_with('\r')) { "\r\n" } else { "\n" }
     }
+}
+
+/// For bytes that are not UTF-8. Any of them read as Windows-1252, but Western words have no four special letters in a row.
+fn line_in_another_encoding(bytes: &[u8]) -> Option<usize> {
+    let holds_utf8 = bytes.utf8_chunks().any(|chunk| !chunk.valid().is_ascii());
+    // Spreadsheets pad with no-break spaces.
+    let is_special = |byte: &u8| !byte.is_ascii() && *byte != 0xa0;
+    let is_foreign = |line: &[u8]| match holds_utf8 {
+        true => str::from_utf8(line).is_err(),
+        false => line.windows(4).any(|run| run.iter().all(is_special)),
+    };
+    bytes.split(|byte| *byte == b'\n').position(is_foreign).map(|index| index + 1)
 }

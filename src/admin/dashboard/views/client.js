@@ -9,6 +9,7 @@ import {
   card,
   clientLink,
   code,
+  duration,
   moment,
   muted,
   notice,
@@ -92,7 +93,7 @@ function counters({ windows, counters }) {
   return table([...Object.values(windows), ...counters], (row) => row.policy + row.window, "No counter is in use.", [
     ["Policy", (row) => [row.policy, " ", row.shadow && badge("shadow", "shadow")]],
     ["Used", quota],
-    ["More room in", (row) => (row.currentCount > 0 ? `${number(row.resetInSeconds)} s` : muted("–")), "number"],
+    ["More room in", (row) => (row.currentCount > 0 ? duration(row.resetInSeconds) : muted("–")), "number"],
   ]);
 }
 

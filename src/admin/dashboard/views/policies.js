@@ -19,7 +19,7 @@ const FIELDS = {
     layer: "main",
     algorithm: ["sliding_window", "fixed_window", "token_bucket", "leaky_bucket", "concurrency"],
     mode: ["enforce", "shadow"],
-    window: "if the limit has none",
+    window: "as in the limit",
   },
   More: {
     burst: "the limit",
