@@ -22,6 +22,7 @@ pub enum Fault {
     ConflictingSettings,
     HighLimit,
     UnreachablePolicy,
+    NeverAdmits,
     AnonymousUnlimited,
     PlainSecret,
     DefaultUsed,

@@ -63,7 +63,7 @@ fn write(out: &mut impl Write, found: &Findings) -> io::Result<()> {
     let share = |(name, count): (&str, u64)| {
         [name.to_owned(), count.to_string(), format!("{:.2}%", 100.0 * count as f64 / found.requests as f64)]
     };
-    let asides = [("unreadable lines", found.skipped), ("far out of order", found.out_of_order)]
+    let asides = [("skipped lines", found.skipped), ("far out of order", found.out_of_order)]
         .into_iter()
         .filter(|(_, count)| *count > 0);
     table::write(

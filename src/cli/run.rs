@@ -22,7 +22,7 @@ use crate::daemon::{self, Daemon, Signal};
 const USAGE_ERROR: u8 = 2;
 
 pub fn run(flags: Run) -> Outcome {
-    let has_file = flags.config.is_some();
+    let (has_file, has_limit) = (flags.config.is_some(), flags.limit.is_some());
     let named = [
         ("upstream", flags.upstream),
         ("listen", flags.listen),
@@ -40,6 +40,9 @@ pub fn run(flags: Run) -> Outcome {
     let boot = config.boot.clone();
     let _log_writer = start_logging(&boot.log);
     config.stats().warnings.iter().take(20).for_each(|warning| tracing::warn!("{warning}"));
+    if !has_file && !has_limit {
+        tracing::warn!("nothing is limited; add --limit, as in --limit 100/min");
+    }
     // Each client takes two descriptors, and the usual soft limit is only 1024.
     let most = getrlimit(Resource::Nofile).maximum;
     let _ = setrlimit(Resource::Nofile, Rlimit { current: most, maximum: most });

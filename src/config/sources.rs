@@ -32,6 +32,7 @@ impl Setup {
     pub fn new(file: Option<PathBuf>, overrides: Overrides) -> Self {
         let variables =
             std::env::vars_os().filter_map(|(name, value)| name.into_string().ok().zip(value.into_string().ok()));
+        let file = file.map(|path| if path.is_dir() { path.join(FileKind::Settings.usual_name()) } else { path });
         Self { file, overrides, environment: variables.collect(), is_running: false }
     }
 

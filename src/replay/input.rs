@@ -34,7 +34,7 @@ pub struct InOrder {
     line: Vec<u8>,
     clock: u64,
     skipped: u64,
-    /// Too far out of order to be put right, and so taken at a later time than their own.
+    /// Too far out of order to be put right, and so taken at a later time than their own, or skipped.
     late: u64,
 }
 
@@ -60,7 +60,7 @@ impl InOrder {
         Ok(self.earliest()?.and_then(|source| source.held.front()).is_some_and(|entry| entry.ours.is_some()))
     }
 
-    /// Returns how many lines were unreadable, and how many were late.
+    /// Returns how many lines were skipped, and how many were late.
     pub fn send_all(mut self, batches: &SyncSender<Vec<Entry>>) -> io::Result<(u64, u64)> {
         loop {
             let batch: Vec<Entry> =
@@ -72,11 +72,17 @@ impl InOrder {
     }
 
     fn next(&mut self) -> io::Result<Option<Entry>> {
-        let Some(mut entry) = self.earliest()?.and_then(|source| source.held.pop_front()) else { return Ok(None) };
-        self.late += u64::from(entry.time < self.clock);
-        self.clock = self.clock.max(entry.time);
-        entry.time = self.clock;
-        Ok(Some(entry))
+        while let Some(entry) = self.earliest()?.and_then(|source| source.held.pop_front()) {
+            self.late += u64::from(entry.time < self.clock);
+            // Taken as now, a whole stretch of old lines would look like one burst.
+            if entry.time + DISORDER < self.clock {
+                self.skipped += 1;
+            } else {
+                self.clock = self.clock.max(entry.time);
+                return Ok(Some(Entry { time: self.clock, ..entry }));
+            }
+        }
+        Ok(None)
     }
 
     fn earliest(&mut self) -> io::Result<Option<&mut Source>> {

@@ -116,3 +116,11 @@ fn explain_shows_every_candidate_and_charges_nothing() {
         (&json!("limited"), &json!(1))
     );
 }
+
+#[test]
+fn health_asks_the_health_path_of_a_bare_address() {
+    let site = Site::with_policies("limit\n0/min\n");
+    let gateway = site.start();
+    let health = |path| run(Command::new(BINARY).args(["health", &format!("http://{}{path}", gateway.address)]), b"").0;
+    assert_eq!([health(""), health("/health"), health("/other")], [0, 0, 1]);
+}

@@ -136,3 +136,11 @@ fn findings_name_the_smallest_limits_the_worst_minute_the_unfed_and_who_gains() 
     let (_, text) = run(site.command("replay").arg(site.path("access.log")), b"");
     assert!(text.contains("SPARES 99% OF CLIENTS") && text.contains("2/minute"), "{text}");
 }
+
+#[test]
+fn logs_joined_in_the_wrong_order_invent_no_refusals() {
+    let line = |minute: u32| format!("192.0.2.1 - - [01/Jan/2027:10:{minute:02}:00 +0000] \"GET / HTTP/1.1\" 200 1\n");
+    let site = Site::with_policies("limit\n2/min\n").file("log", (30..60).chain(0..30).map(line).collect::<String>());
+    let found = site.json(&format!("replay {}", site.path("log").display()));
+    assert_eq!([&found["allowed"], &found["limited"], &found["skipped"]], [30, 0, 30]);
+}

@@ -175,3 +175,9 @@ fn oversized_files_are_refused_by_their_limit() {
     let (_, output) = site.run("check");
     assert!(output.contains("larger than the limit of 256 MiB") && output.contains("over 64 KiB"), "{output}");
 }
+
+#[test]
+fn a_cost_that_never_fits_and_an_undefined_message_warn() {
+    let warnings = &Site::with_policies("limit,cost,message\n5/min,10,typo\n").json("check")["warnings"];
+    assert_eq!([&warnings[0]["type"], &warnings[1]["field"]], ["NEVER_ADMITS", "message"]);
+}

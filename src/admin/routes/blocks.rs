@@ -32,6 +32,9 @@ struct BlockRequest {
     /// Such as `100ms` or `2h`, or a number of seconds; until lifted if absent
     #[schema(value_type = Option<String>)]
     duration: Option<Value>,
+    /// A date, in place of a duration
+    #[serde(alias = "expires")]
+    expiry: Option<String>,
 }
 
 fn shown(app: &Admin, block: &Block) -> Value {
@@ -83,7 +86,7 @@ async fn place_block(
             source,
             reason,
             added_at: now,
-            expires: duration.map(|duration| now + duration),
+            expires: duration.map(|duration| now + duration).or(super::expiry(asked.expiry.as_deref(), now)?),
             added_by: who.name.clone(),
         };
         let saved = app.proxy.shared.blocks.place(vec![block.clone()], now)?;

@@ -13,12 +13,15 @@ use utoipa_axum::routes;
 use crate::admin::auth::Principal;
 use crate::admin::extract::{Input, Name};
 use crate::admin::{ApiError, ApiResult, App};
+use crate::base::clip;
 use crate::base::invalid::{Fault, quoted, suggest};
 use crate::base::{dates, values};
+use crate::config::Snapshot;
 use crate::config::read::{TIER_WINDOWS, json::text_of};
-use crate::identity::subject;
+use crate::identity::{networks, subject};
 use crate::limit::MAX_LIMIT;
-use crate::pipeline::explain::Question;
+use crate::pipeline::explain::{Question, client_named};
+use crate::policy::Part;
 
 pub fn routes() -> OpenApiRouter<App> {
     OpenApiRouter::new()
@@ -71,19 +74,22 @@ async fn reset(
     let subjects = subject::meanings(&name, app.config().peek().settings.address.ipv6_prefix);
     let removed = app.pipeline.counters.reset(&subjects).await?;
     app.blocking(move |app| {
-        // The value may be a cookie or a key that a policy counts by, and those must not reach the trail.
-        let snapshot = app.config().snapshot();
-        let is_public = crate::pipeline::explain::client_named(&snapshot, &name).is_some()
-            || crate::identity::networks::parse(&name).is_ok();
-        let target = if is_public || name.contains('@') || name.len() < 16 {
-            name.clone()
-        } else {
-            format!("{}…", crate::base::clip(&name, 4))
-        };
+        let target = without_secret(&app.config().snapshot(), &name);
         app.audit(&who.because(why.reason), "counters.reset", &target);
         Ok(Json(json!({"success": true, "clientName": name, "countersReset": removed})))
     })
     .await
+}
+
+/// The value may be a cookie or a key that a policy counts by, and those must not reach the audit trail.
+fn without_secret(snapshot: &Snapshot, value: &str) -> String {
+    let may_hold_secret =
+        |part: &Part| matches!(part, Part::Header(_) | Part::Cookie(_) | Part::Query(_) | Part::Body(_));
+    let is_public = client_named(snapshot, value).is_some()
+        || networks::parse(value).is_ok()
+        || value.contains('@')
+        || (value.len() < 16 && !snapshot.policies.all().iter().flat_map(|policy| &policy.per).any(may_hold_secret));
+    if is_public { value.to_owned() } else { format!("{}…", clip(value, (value.len() / 4).min(4))) }
 }
 
 /// A tier's limits

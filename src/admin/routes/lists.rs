@@ -28,6 +28,8 @@ struct ListChange {
     ip: String,
     #[serde(default)]
     description: String,
+    /// The date from which the entry no longer applies
+    expires: Option<String>,
     /// For the audit trail; the description if absent
     reason: Option<String>,
 }
@@ -63,9 +65,10 @@ async fn both_lists(State(app): State<App>, Input(page): Input<Page>) -> ApiResu
 
 async fn change(app: App, who: Principal, list: FileKind, action: &'static str, asked: ListChange) -> ApiResult {
     let (network, now) = (networks::parse(asked.ip.trim())?, app.now());
+    let expires = super::expiry(asked.expires.as_deref(), now)?;
     let who = who.because(Some(asked.description.clone())).because(asked.reason);
     let edit = app.edit(who, (action, networks::format(network)), move |draft| match action.ends_with(".add") {
-        true => draft.add_to_list(list, network, asked.description.trim(), now),
+        true => draft.add_to_list(list, network, asked.description.trim(), expires, now),
         false => draft.remove_from_list(list, network),
     });
     edit.await.and_then(|()| changed(&app))

@@ -98,6 +98,14 @@ fn duration(value: Option<&Value>, range: std::ops::RangeInclusive<u64>) -> ApiR
     Ok(text.map(|text| values::duration(&text, range)).transpose()?)
 }
 
+/// A date that is still to come.
+fn expiry(text: Option<&str>, now: u64) -> ApiResult<Option<u64>> {
+    match text.filter(|text| !text.is_empty()).map(dates::parse).transpose()? {
+        Some(past) if past <= now => Err(ApiError::bad_request("The expiry is in the past")),
+        expiry => Ok(expiry),
+    }
+}
+
 fn date(millis: Option<u64>) -> Value {
     millis.filter(|millis| *millis < u64::MAX).map(dates::format).into()
 }

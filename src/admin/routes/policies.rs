@@ -82,6 +82,9 @@ async fn put_policy(
         crate::identity::networks::parse(range)?;
     }
     let id = id.trim().to_owned();
+    if id.is_empty() {
+        return Err(ApiError::bad_request("The policy's id is blank"));
+    }
     app.edit(who, ("policy.put", id.clone()), move |draft| draft.put_policy(&id, &fields)).await?;
     changed(&app)
 }

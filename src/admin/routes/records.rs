@@ -13,6 +13,7 @@ use utoipa_axum::routes;
 use super::Page;
 use crate::admin::extract::Input;
 use crate::admin::{ApiError, ApiResult, App};
+use crate::base::clock::DAY;
 use crate::base::invalid::Parsed;
 use crate::base::{dates, spreadsheet, values};
 use crate::observe::UsageQuery;
@@ -55,7 +56,7 @@ async fn usage(
             .map(|text| Pattern::parse(&text, app.config().peek().settings.case_sensitive))
             .transpose()?,
         from: asked.from.as_deref().map_or(Ok(0), moment)?,
-        to: asked.to.as_deref().map_or(Ok(u64::MAX), moment)?,
+        to: asked.to.as_deref().map_or(Ok(u64::MAX), end)?,
     };
     app.blocking(move |app| {
         let (mut rows, mut matched, mut allowed, mut refused) = (Vec::new(), 0, 0, 0);
@@ -79,6 +80,12 @@ async fn usage(
         Ok(([(header::CONTENT_TYPE, "text/csv; charset=utf-8")], file).into_response())
     })
     .await
+}
+
+/// A date with no time includes its whole day.
+fn end(text: &str) -> Parsed<u64> {
+    let is_day = !text.contains(':') && text.parse::<u64>().is_err();
+    moment(text).map(|start| if is_day { start + DAY } else { start })
 }
 
 fn moment(text: &str) -> Parsed<u64> {

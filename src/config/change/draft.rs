@@ -100,6 +100,19 @@ impl<'a> Draft<'a> {
         Ok(())
     }
 
+    /// Copies each file that does not hold what `in_use` says to `NAME.refused`.
+    pub(super) fn set_aside_differing(&self, in_use: &[Content]) -> Result<(), EditError> {
+        for (path, known) in self.current.paths.iter().zip(in_use) {
+            if let Some(bytes) = self.read(path)?.filter(|bytes| Some(bytes) != known.as_ref() && !bytes.is_empty()) {
+                let copy = path.with_added_extension("refused");
+                refuse_read_only(path)
+                    .and_then(|()| files::write(&copy, &bytes))
+                    .map_err(|error| unwritable(&copy, &error))?;
+            }
+        }
+        Ok(())
+    }
+
     /// The configuration as the draft stands, for edits that depend on what the files mean.
     pub(super) fn load(&self) -> Result<Snapshot, EditError> {
         let (snapshot, report) = read::load(self.setup, &self.sources);

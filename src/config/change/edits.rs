@@ -51,9 +51,17 @@ impl std::fmt::Display for Revoked {
 }
 
 impl Draft<'_> {
-    /// An entry that is there already gets the new description and loses any expiry.
-    pub fn add_to_list(&mut self, list: FileKind, network: IpNet, description: &str, now: u64) -> Edited {
-        let details = vec![("description", description.to_owned()), ("expires", String::new())];
+    /// An entry that is there already gets the new expiry, or none, and any new description.
+    pub fn add_to_list(
+        &mut self,
+        list: FileKind,
+        network: IpNet,
+        description: &str,
+        expires: Option<u64>,
+        now: u64,
+    ) -> Edited {
+        let mut details = vec![("expires", expires.map(dates::format).unwrap_or_default())];
+        details.extend((!description.is_empty()).then(|| ("description", description.to_owned())));
         let entry = [("ip_or_cidr", networks::format(network)), ("added_date", dates::format(now)[..10].to_owned())];
         let update =
             |row: &Row<'_>| if lists(row, network) { RowChange::Set(details.clone()) } else { RowChange::Keep };

@@ -168,14 +168,19 @@ impl Live {
         Ok(applied.outcome)
     }
 
-    /// Writes the files of `version` back, or those of the version before the current one. That makes a new version.
+    /// Writes the files of `version` back, as a new version. Without one it undoes the last change: a refused edit if
+    /// there is one, and otherwise the current version.
     pub fn rollback(&self, by: &str, version: Option<u64>) -> Result<u64, EditError> {
         let history = self.history().ok_or_else(|| EditError::NotFound("no history is kept".to_owned()))?;
         self.edit(by, ROLLBACK, |draft| {
-            let version = version.unwrap_or_else(|| self.stats.lock().current_version.saturating_sub(1));
+            let ReloadStats { current_version, errors, .. } = self.stats();
+            let version = version.unwrap_or(current_version.saturating_sub(errors.is_empty().into()));
             let contents = history
                 .contents(version)
                 .map_err(|error| Fault::RangeError.because(error.to_string(), "choose one from the history"))?;
+            // The history has no copy of a refused edit.
+            let in_use = history.contents(current_version).ok().filter(|_| !errors.is_empty());
+            in_use.map_or(Ok(()), |in_use| draft.set_aside_differing(&in_use))?;
             draft.restore(contents).map(|()| version)
         })
     }

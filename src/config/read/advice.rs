@@ -12,14 +12,36 @@ use crate::policy::{Matcher, Mode, OnMissing, Origin, Policy};
 
 pub fn give(snapshot: &Snapshot, report: &Report) {
     let settings_file = snapshot.path(FileKind::Settings).map(|path| path.display().to_string()).unwrap_or_default();
-    let never_wins = |policy: &Policy, cause: String, remedy: &str| {
-        let invalid =
-            Fault::UnreachablePolicy.because(format!("{} can never win: {cause}", quoted(&policy.id)), remedy);
-        match &policy.origin {
-            Origin::Written { file, line } => report.add(Severity::Warning, file, *line, "", invalid),
-            _ => report.add(Severity::Warning, &settings_file, 1, "tiers", invalid),
-        }
+    let warn = |policy: &Policy, field, invalid| match &policy.origin {
+        Origin::Written { file, line } => report.add(Severity::Warning, file, *line, field, invalid),
+        _ => report.add(Severity::Warning, &settings_file, 1, "tiers", invalid),
     };
+    let never_wins = |policy: &Policy, cause: String, remedy: &str| {
+        warn(
+            policy,
+            "",
+            Fault::UnreachablePolicy.because(format!("{} can never win: {cause}", quoted(&policy.id)), remedy),
+        );
+    };
+    for policy in snapshot.policies.all() {
+        if policy.limits.iter().any(|limit| (1..policy.upfront_cost()).contains(&limit.rule.capacity)) {
+            warn(
+                policy,
+                "cost",
+                Fault::NeverAdmits
+                    .because("one request costs more than the limit holds", "raise the limit, or lower the cost"),
+            );
+        }
+        let types = &snapshot.messages.by_type;
+        if let Some(kind) = policy.message.as_ref().filter(|kind| !types.contains_key(*kind)) {
+            let cause = format!("no message has the type {}, so the built-in text is used", quoted(kind));
+            warn(
+                policy,
+                "message",
+                Fault::UnknownField.because(cause, "add it to the messages file, or mend the name"),
+            );
+        }
+    }
     let mut tiers_in_use: HashSet<_> = snapshot.clients.all().map(|client| client.tier).collect();
     tiers_in_use.extend(snapshot.jwt.as_ref().map(|jwt| jwt.default_tier));
     each_outranked(snapshot.policies.all(), |policy, winner| {

@@ -241,7 +241,7 @@ fn rules(row: &Row<'_>) -> Vec<Rule> {
         (Some(Amount::Number(_)), None) if row.has("window") => Vec::new(),
         (Some(Amount::Number(_)), None) => problem(
             Fault::MissingRequired,
-            "window",
+            if row.cells.iter().any(|cell| cell.from_flag) { "limit" } else { "window" },
             "the limit has no window",
             "add one, or write the limit like 100/min",
         ),

@@ -165,3 +165,41 @@ fn kills_during_200_writes_leave_every_file_valid_and_every_acknowledged_change_
     }
     admin.ok("POST", "/admin/policies/rollback", json!({}));
 }
+
+#[test]
+fn rolling_back_a_refused_edit_keeps_a_copy_of_it_and_the_version_in_use() {
+    let site = Site::new("").with_admin().file("clients.csv", "api_key,client_name,tier\nk,acme,free\n");
+    let gateway = site.start();
+    let admin = site.log_in(&gateway, "admin");
+    admin.ok("DELETE", "/admin/clients", json!({"clientName": "acme"}));
+    site.write("ip_blocklist.csv", "192.0.2.1\n192.0.2.x\n");
+    assert_eq!(admin.send("POST", "/admin/policies/reload", json!({})).status(), 400);
+    admin.ok("POST", "/admin/policies/rollback", json!({}));
+    assert_eq!((gateway.get("/").key("k").status(), site.run("check").0), (401, 0));
+    assert_eq!(site.read("ip_blocklist.csv.refused"), "192.0.2.1\n192.0.2.x\n");
+    assert!(!site.path("clients.csv.refused").exists());
+}
+
+#[test]
+fn entries_and_blocks_take_an_expiry_and_adding_again_keeps_the_description() {
+    let site = Site::new("").with_admin().file("ip_blocklist.csv", "ip_or_cidr,description\n192.0.2.1,scraper\n");
+    let gateway = site.start();
+    let (admin, expiry) = (site.log_in(&gateway, "admin"), gateway::base::dates::format(gateway.now() + HOUR));
+    admin.ok("POST", "/admin/blocklist/add", json!({"ip": "192.0.2.1", "expires": expiry}));
+    admin.ok("POST", "/admin/blocks", json!({"source": "192.0.2.2", "expiry": expiry}));
+    assert_eq!(site.read("ip_blocklist.csv"), format!("ip_or_cidr,description,expires\n192.0.2.1,scraper,{expiry}\n"));
+    assert_eq!(admin.send("POST", "/admin/blocks", json!({"source": "::1", "expiry": "2020-01-01"})).status(), 400);
+    let statuses = || ["192.0.2.1", "192.0.2.2"].map(|address| gateway.get("/").forwarded_for(address).status());
+    assert_eq!(statuses(), [403, 403]);
+    site.advance(HOUR);
+    assert_eq!(statuses(), [200, 200]);
+}
+
+#[test]
+fn a_reset_does_not_put_a_cookie_in_the_audit_trail() {
+    let site = Site::with_policies("limit,per\n1/min,cookie:sid\n").with_admin();
+    let gateway = site.start();
+    let admin = site.log_in(&gateway, "admin");
+    admin.ok("POST", "/admin/rate-limits/s3cr3t42/reset", json!({}));
+    assert_eq!(admin.get("/admin/audit")["entries"][0]["target"], "s3…");
+}

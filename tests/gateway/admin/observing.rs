@@ -140,3 +140,13 @@ fn metrics_pass_promtool_name_no_client_and_are_all_documented() {
     site.write("rules.yml", manual.split_once("```yaml\n").unwrap().1.split_once("```").unwrap().0);
     assert_eq!(run(Command::new("promtool").args(["check", "rules"]).arg(site.path("rules.yml")), b"").0, 0);
 }
+
+#[test]
+fn usage_up_to_a_date_includes_that_day() {
+    let site = Site::new("").with_admin();
+    let gateway = site.start();
+    gateway.get("/").send();
+    let today = &gateway::base::dates::format(gateway.now())[..10];
+    let usage = site.log_in(&gateway, "viewer").get(&format!("/admin/usage?from={today}&to={today}"));
+    assert_eq!(usage["totals"]["allowed"], 1);
+}

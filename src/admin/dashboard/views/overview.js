@@ -92,8 +92,7 @@ function tiles({ now, series, store, reloads, connections }) {
   const end = now - (now % 1000);
   const recent = series.filter(([time]) => time >= end - RATE_SECONDS * 1000 && time < end);
   const [allowed, refused] = [1, 2].map((at) => recent.reduce((sum, second) => sum + second[at], 0) / RATE_SECONDS);
-  const share =
-    refused > 0 ? `${number((100 * refused) / (allowed + refused))}% of requests` : `over ${RATE_SECONDS} s`;
+  const share = `${number((100 * refused) / (allowed + refused || 1))}% of its requests`;
   /** @param {string} label @param {string} value @param {string} note */
   const tile = (label, value, note, tone = "") =>
     h("div", { class: "card tile" }, muted(label), h("strong", { class: tone }, value), muted(note));
@@ -102,9 +101,9 @@ function tiles({ now, series, store, reloads, connections }) {
   return h(
     "div",
     { class: "tiles" },
-    tile("Allowed", `${number(allowed)}/s`, `over ${RATE_SECONDS} s`),
+    tile("Allowed", `${number(allowed)}/s`, "by this gateway"),
     tile("Refused", `${number(refused)}/s`, share, refused > 0 ? "refused" : ""),
-    tile("Connections", number(connections), "open now"),
+    tile("Connections", number(connections), "to this gateway"),
     tile(`Store: ${store.kind}`, store.healthy ? "Healthy" : "Down", storeNote, store.healthy ? "" : "refused"),
     tile("Configuration", `Version ${reloads.currentVersion}`, filesNote, reloads.errors.length > 0 ? "refused" : ""),
   );
