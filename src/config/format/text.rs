@@ -88,9 +88,10 @@ fn line_in_another_encoding(bytes: &[u8]) -> Option<usize> {
     let holds_utf8 = bytes.utf8_chunks().any(|chunk| !chunk.valid().is_ascii());
     // Spreadsheets pad with no-break spaces.
     let is_special = |byte: &u8| !byte.is_ascii() && *byte != 0xa0;
+    let is_unassigned = |byte: &u8| matches!(byte, 0x81 | 0x8d | 0x8f | 0x90 | 0x9d);
     let is_foreign = |line: &[u8]| match holds_utf8 {
         true => str::from_utf8(line).is_err(),
-        false => line.windows(4).any(|run| run.iter().all(is_special)),
+        false => line.iter().any(is_unassigned) || line.windows(4).any(|run| run.iter().all(is_special)),
     };
     bytes.split(|byte| *byte == b'\n').position(is_foreign).map(|index| index + 1)
 }
