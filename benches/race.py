@@ -187,8 +187,8 @@ def main() -> None:
     parts = {"peers": Race.against_peers, "scale": Race.at_scale, "other": Race.other_work}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", choices=parts)
-    parser.add_argument("--rounds", type=int, default=5)
-    parser.add_argument("--seconds", type=int, default=4)
+    parser.add_argument("--rounds", type=int, default=15)
+    parser.add_argument("--seconds", type=int, default=2)
     options = parser.parse_args()
     with rig() as bench:
         race = Race(bench, options.rounds, options.seconds)

@@ -41,9 +41,11 @@ pub async fn serve(worker: &Rc<Worker>, stream: TcpStream, address: IpAddr, is_o
     let proxy = &worker.proxy;
     // Boxed, so that a connection that stays for hours does not carry the memory of its handshake.
     let opening = Box::pin(async {
+        let opened =
+            tokio::time::timeout(proxy.settings().header_timeout, open(worker, stream, address, is_over_limit));
         tokio::select! {
             biased;
-            opened = tokio::time::timeout(proxy.settings().header_timeout, open(worker, stream, address, is_over_limit)) => opened.ok()?.ok(),
+            opened = opened => opened.ok()?.ok(),
             () = proxy.lifecycle.reached(Phase::Closing) => None,
         }
     });

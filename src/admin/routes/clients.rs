@@ -37,10 +37,22 @@ async fn list_clients(State(app): State<App>, Input(page): Input<Page>) -> ApiRe
                 "signs": clients.signing_secrets.contains_key(&key.client.subject),
             })
         });
-        let ranges = clients.ranges.entries().iter().filter(|(_, client)| page.wants(&[&client.name])).take(page.limit()?);
-        let ranges = ranges.map(|(range, client)| json!({"clientName": client.name, "cidrRange": range, "tier": tiers.name(client.tier)}));
+        let ranges =
+            clients.ranges.entries().iter().filter(|(_, client)| page.wants(&[&client.name])).take(page.limit()?);
+        let ranges = ranges.map(|(range, client)| {
+            json!({
+                "clientName": client.name,
+                "cidrRange": range,
+                "tier": tiers.name(client.tier),
+            })
+        });
         let tier_names: Value = tiers.0.iter().map(|tier| tier.name.as_str()).collect();
-        Ok(Json(json!({"clients": keys.collect::<Value>(), "total": clients.keys.len(), "ranges": ranges.collect::<Value>(), "tiers": tier_names})))
+        Ok(Json(json!({
+            "clients": keys.collect::<Value>(),
+            "total": clients.keys.len(),
+            "ranges": ranges.collect::<Value>(),
+            "tiers": tier_names,
+        })))
     })
     .await
 }
@@ -69,7 +81,13 @@ async fn add_key(
 ) -> ApiResult {
     let key = NewKey::generate(&asked.client_name, &asked.tier, asked.signing, asked.expires.as_deref())?;
     let id = Fingerprint::of(&key.api_key).to_string();
-    let body = json!({"apiKey": key.api_key, "keyId": id, "clientName": key.client_name, "tier": key.tier, "signingSecret": key.signing_secret});
+    let body = json!({
+        "apiKey": key.api_key,
+        "keyId": id,
+        "clientName": key.client_name,
+        "tier": key.tier,
+        "signingSecret": key.signing_secret,
+    });
     app.edit(who.because(asked.reason), ("key.add", format!("{} {id}", key.client_name)), move |draft| {
         draft.add_key(&key)
     })

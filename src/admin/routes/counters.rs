@@ -41,14 +41,20 @@ async fn standing(State(app): State<App>, Name(name): Name) -> ApiResult {
         return Err(ApiError::not_found(format!("There is no client or counter called {}", quoted(&name))));
     }
     app.blocking(move |app| {
+        let windows = standing.tier_windows.iter().map(|counter| (counter.window.clone(), json!(counter)));
         let addresses = app.records().learned.of(&name).into_iter().take(100).map(|(address, seen)| {
-            json!({"ip": address, "firstSeen": dates::format(seen.first), "lastSeen": dates::format(seen.last), "seenCount": seen.count})
+            json!({
+                "ip": address,
+                "firstSeen": dates::format(seen.first),
+                "lastSeen": dates::format(seen.last),
+                "seenCount": seen.count,
+            })
         });
         Ok(Json(json!({
             "clientName": name,
             "isAddress": standing.is_address && standing.client.is_none(),
             "tier": snapshot.tiers.name(standing.client.and_then(|client| client.tier)),
-            "windows": standing.tier_windows.iter().map(|counter| (counter.window.clone(), json!(counter))).collect::<Value>(),
+            "windows": windows.collect::<Value>(),
             "counters": standing.counters,
             "addresses": addresses.collect::<Value>(),
         })))

@@ -44,7 +44,13 @@ pub(super) fn entries(snapshot: &Snapshot, records: &Records, list: List, page: 
         .collect();
     counted.sort_by_key(|(hits, ..)| std::cmp::Reverse(**hits));
     let shown = counted.into_iter().take(page.limit()?).map(|(hits, network, entry)| {
-        json!({"ip": networks::format(*network), "description": entry.description, "addedDate": entry.added_date, "expires": date(entry.expires), "hits": hits})
+        json!({
+            "ip": networks::format(*network),
+            "description": entry.description,
+            "addedDate": entry.added_date,
+            "expires": date(entry.expires),
+            "hits": hits,
+        })
     });
     Ok(shown.collect())
 }
@@ -55,9 +61,11 @@ pub(super) fn entries(snapshot: &Snapshot, records: &Records, list: List, page: 
 async fn both_lists(State(app): State<App>, Input(page): Input<Page>) -> ApiResult {
     app.blocking(move |app| {
         let (snapshot, records) = (app.config().snapshot(), app.records());
+        let (allowed, blocked) =
+            (entries(&snapshot, &records, List::Allow, &page)?, entries(&snapshot, &records, List::Block, &page)?);
         Ok(Json(json!({
-            "allowlist": {"entries": entries(&snapshot, &records, List::Allow, &page)?, "total": snapshot.allowlist.entries().len()},
-            "blocklist": {"entries": entries(&snapshot, &records, List::Block, &page)?, "total": snapshot.blocklist.entries().len()},
+            "allowlist": {"entries": allowed, "total": snapshot.allowlist.entries().len()},
+            "blocklist": {"entries": blocked, "total": snapshot.blocklist.entries().len()},
         })))
     })
     .await

@@ -58,11 +58,16 @@ async fn openapi(Extension(document): Extension<Arc<Value>>) -> Json<Value> {
 /// Adds what all routes have in common.
 fn complete(mut document: Value) -> Value {
     document["info"] = json!({"title": "gateway admin API", "version": env!("CARGO_PKG_VERSION")});
-    document["components"]["securitySchemes"] = json!({"bearer": {"type": "http", "scheme": "bearer", "description": "Each route names the lowest role that may use it."}});
+    document["components"]["securitySchemes"] = json!({
+        "bearer": {"type": "http", "scheme": "bearer", "description": "Each route names the lowest role it needs."},
+    });
     let fields = json!({"code": {"type": "string"}, "message": {"type": "string"}, "status_code": {"type": "integer"}});
     document["components"]["schemas"]["Error"] =
         json!({"type": "object", "properties": {"error": {"type": "object", "properties": fields}}});
-    let error = json!({"description": "An error", "content": {"application/json": {"schema": {"$ref": "#/components/schemas/Error"}}}});
+    let error = json!({
+        "description": "An error",
+        "content": {"application/json": {"schema": {"$ref": "#/components/schemas/Error"}}},
+    });
     let paths = document["paths"].as_object_mut().into_iter().flat_map(|paths| paths.values_mut());
     for operation in paths.filter_map(Value::as_object_mut).flat_map(|methods| methods.values_mut()) {
         operation["responses"]["default"] = error.clone();

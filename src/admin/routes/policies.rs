@@ -36,21 +36,43 @@ pub fn routes() -> OpenApiRouter<App> {
 async fn list_policies(State(app): State<App>, Input(page): Input<Page>) -> ApiResult {
     app.blocking(move |app| {
         let (snapshot, records) = (app.config().snapshot(), app.records());
-        let compiled: crate::base::Map<&str, &Policy> = snapshot.policies.all().iter().map(|policy| (&*policy.id, policy)).collect();
+        let compiled: crate::base::Map<&str, &Policy> =
+            snapshot.policies.all().iter().map(|policy| (&*policy.id, policy)).collect();
         let counts = |id: &str| json!(records.totals.policies.get(id).copied().unwrap_or_default());
-        let wanted = snapshot.definitions.iter().filter(|row| page.wants(&[&row.id]) || row.fields.iter().any(|(_, text)| page.wants(&[text])));
+        let wanted = snapshot
+            .definitions
+            .iter()
+            .filter(|row| page.wants(&[&row.id]) || row.fields.iter().any(|(_, text)| page.wants(&[text])));
         let policies = wanted.take(page.limit()?).map(|row| {
             let policy = compiled.get(row.id.as_str());
-            let file = row.file.and_then(|kind| snapshot.path(kind)?.file_name()).map(|name| format!("{}:{}", name.display(), row.line));
-            let reported = [json!(row.id), json!(policy.map(|policy| policy.score())), json!(file), counts(&row.id), json!(policy.map(|policy| policy.describe_limits()))];
+            let file = row
+                .file
+                .and_then(|kind| snapshot.path(kind)?.file_name())
+                .map(|name| format!("{}:{}", name.display(), row.line));
+            let reported = [
+                json!(row.id),
+                json!(policy.map(|policy| policy.score())),
+                json!(file),
+                counts(&row.id),
+                json!(policy.map(|policy| policy.describe_limits())),
+            ];
             let written = row.fields.iter().map(|(name, text)| (*name, json!(text)));
             REPORTED_FIELDS.into_iter().zip(reported).chain(written).collect::<Value>()
         });
         let tiers = snapshot.policies.all().iter().filter(|policy| policy.origin == Origin::Tier).map(|policy| {
-            json!({"tier": snapshot.tiers.name(policy.matcher.tier), "summary": policy.describe_limits(), "counts": counts(&policy.id)})
+            json!({
+                "tier": snapshot.tiers.name(policy.matcher.tier),
+                "summary": policy.describe_limits(),
+                "counts": counts(&policy.id),
+            })
         });
         let (total, version) = (snapshot.definitions.len(), app.config().stats().current_version);
-        Ok(Json(json!({"policies": policies.collect::<Value>(), "total": total, "tiers": tiers.collect::<Value>(), "version": version})))
+        Ok(Json(json!({
+            "policies": policies.collect::<Value>(),
+            "total": total,
+            "tiers": tiers.collect::<Value>(),
+            "version": version,
+        })))
     })
     .await
 }

@@ -66,16 +66,31 @@ async fn usage(
         })?;
         if !as_csv {
             let rows = rows.into_iter().map(|(time, row)| {
-                json!({"time": time, "client": row.client, "endpoint": row.endpoint, "allowed": row.allowed, "refused": row.refused})
+                json!({
+                    "time": time,
+                    "client": row.client,
+                    "endpoint": row.endpoint,
+                    "allowed": row.allowed,
+                    "refused": row.refused,
+                })
             });
             let totals = json!({"allowed": allowed, "refused": refused});
-            return Ok(Json(json!({"usage": rows.collect::<Value>(), "totals": totals, "truncated": matched > MAX_USAGE_ROWS})).into_response());
+            return Ok(Json(json!({
+                "usage": rows.collect::<Value>(),
+                "totals": totals,
+                "truncated": matched > MAX_USAGE_ROWS,
+            }))
+            .into_response());
         }
         // A CSV file has no place to say that rows are missing.
         if matched > MAX_USAGE_ROWS {
-            return Err(ApiError::bad_request(format!("{matched} rows match, over the limit of {MAX_USAGE_ROWS}; narrow from and to")));
+            return Err(ApiError::bad_request(format!(
+                "{matched} rows match, over the limit of {MAX_USAGE_ROWS}; narrow from and to"
+            )));
         }
-        let cells = rows.into_iter().map(|(time, row)| [time, row.client.into(), row.endpoint.into(), row.allowed.to_string(), row.refused.to_string()]);
+        let cells = rows.into_iter().map(|(time, row)| {
+            [time, row.client.into(), row.endpoint.into(), row.allowed.to_string(), row.refused.to_string()]
+        });
         let file = spreadsheet::write(["time", "client", "endpoint", "allowed", "refused"], cells);
         Ok(([(header::CONTENT_TYPE, "text/csv; charset=utf-8")], file).into_response())
     })

@@ -92,7 +92,12 @@ fn check_and_open(app: &Admin, Credentials { username, password, totp }: &Creden
     app.proxy.observer.audit.record(&[AuditEntry::new(now, username, "login", "", "")]);
     let expires = now + app.settings.session_lifetime;
     let token = app.logins.open_session(user, now, expires);
-    let body = json!({"token": token, "role": user.role, "expiresAt": dates::format(expires), "csrfToken": csrf_token(&token)});
+    let body = json!({
+        "token": token,
+        "role": user.role,
+        "expiresAt": dates::format(expires),
+        "csrfToken": csrf_token(&token),
+    });
     Ok((cookie(app, &token, app.settings.session_lifetime / 1000), Json(body)).into_response())
 }
 
@@ -113,9 +118,12 @@ async fn logout(State(app): State<App>, Extension(who): Extension<Principal>) ->
     responses((status = 200, description = "name, role, csrfToken, and whether counters are a fleet's")))]
 async fn session(State(app): State<App>, Extension(who): Extension<Principal>) -> ApiResult {
     let fleet = app.config().boot.store.redis.is_some();
-    Ok(Json(
-        json!({"name": who.name, "role": who.role, "csrfToken": who.session.as_deref().map(csrf_token), "fleet": fleet}),
-    ))
+    Ok(Json(json!({
+        "name": who.name,
+        "role": who.role,
+        "csrfToken": who.session.as_deref().map(csrf_token),
+        "fleet": fleet,
+    })))
 }
 
 /// Whether the first user is still to be made

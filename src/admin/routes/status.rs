@@ -114,11 +114,14 @@ async fn traffic(State(app): State<App>, Input(span): Input<Span>) -> ApiResult 
     let gathering = app.blocking(move |app| {
         let (records, snapshot) = (app.records(), app.config().snapshot());
         let [clients, endpoints] = records.recent.leaders(&during);
-        let shadows = snapshot.policies.all().iter().filter(|policy| policy.mode == crate::policy::Mode::Shadow).take(100);
-        let shadows = shadows.map(|policy| (policy.id.as_str().into(), records.totals.policies.get(policy.id.as_str()).copied().unwrap_or_default()));
+        let shadows =
+            snapshot.policies.all().iter().filter(|policy| policy.mode == crate::policy::Mode::Shadow).take(100);
+        let counts = |id: &str| records.totals.policies.get(id).copied().unwrap_or_default();
+        let shadows = shadows.map(|policy| (policy.id.as_str().into(), counts(&policy.id)));
+        let second = |(time, counts): (u64, Counts)| json!([time, counts.allowed, counts.refused, counts.would_refuse]);
         Ok(json!({
             "now": now,
-            "series": records.recent.series().map(|(time, counts)| json!([time, counts.allowed, counts.refused, counts.would_refuse])).collect::<Value>(),
+            "series": records.recent.series().map(second).collect::<Value>(),
             "clients": ranking("clientName", clients),
             "endpoints": ranking("endpoint", endpoints),
             "shadows": ranking("policy", shadows.collect()),
@@ -142,6 +145,13 @@ async fn traffic(State(app): State<App>, Input(span): Input<Span>) -> ApiResult 
 }
 
 fn ranking(label: &str, entries: Vec<(CompactString, Counts)>) -> Value {
-    let entry = |(name, counts): (CompactString, Counts)| json!({label: name, "allowed": counts.allowed, "refused": counts.refused, "wouldRefuse": counts.would_refuse});
+    let entry = |(name, counts): (CompactString, Counts)| {
+        json!({
+            label: name,
+            "allowed": counts.allowed,
+            "refused": counts.refused,
+            "wouldRefuse": counts.would_refuse,
+        })
+    };
     entries.into_iter().map(entry).collect()
 }

@@ -34,7 +34,13 @@ struct NewToken {
 }
 
 fn shown(token: &AutomationToken) -> Value {
-    json!({"id": token.id, "name": token.name, "role": token.role, "expiresAt": dates::format(token.expires), "issuedBy": token.issued_by})
+    json!({
+        "id": token.id,
+        "name": token.name,
+        "role": token.role,
+        "expiresAt": dates::format(token.expires),
+        "issuedBy": token.issued_by,
+    })
 }
 
 /// List automation tokens

@@ -71,7 +71,16 @@ async fn history(State(app): State<App>) -> ApiResult {
     app.blocking(|app| {
         let versions = app.config().history().map(|history| history.versions()).unwrap_or_default().into_iter().rev();
         let mut body = json!(app.config().stats());
-        body["history"] = versions.map(|one| json!({"version": one.version, "time": dates::format(one.time), "by": one.by, "action": one.action})).collect();
+        body["history"] = versions
+            .map(|one| {
+                json!({
+                    "version": one.version,
+                    "time": dates::format(one.time),
+                    "by": one.by,
+                    "action": one.action,
+                })
+            })
+            .collect();
         Ok(Json(body))
     })
     .await
@@ -85,7 +94,10 @@ async fn changes(State(app): State<App>, Name(version): Name) -> ApiResult {
     app.blocking(move |app| {
         let history = app.config().history().ok_or_else(|| ApiError::not_found("No history is kept"))?;
         let changes = history.changes(version).map_err(ApiError::not_found)?.into_iter();
-        Ok(Json(json!({"version": version, "changes": changes.map(|(file, diff)| json!({"file": file, "diff": diff})).collect::<Value>()})))
+        Ok(Json(json!({
+            "version": version,
+            "changes": changes.map(|(file, diff)| json!({"file": file, "diff": diff})).collect::<Value>(),
+        })))
     })
     .await
 }

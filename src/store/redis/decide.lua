@@ -248,7 +248,8 @@ local function run_job()
     claims[index], keys_used = claim, keys_used + 1
     claim.algorithm, claim.group, claim.limit, claim.window, claim.capacity, claim.cost, claim.refund, claim.at, position =
       unpack_at(CLAIM, jobs, position)
-    claim.key, claim.sums, claim.monthly, claim.charged_at = KEYS[keys_used], algorithms[claim.algorithm], claim.window == 0, -1
+    claim.key, claim.sums = KEYS[keys_used], algorithms[claim.algorithm]
+    claim.monthly, claim.charged_at = claim.window == 0, -1
     if claim.monthly then claim.window = 30 * DAY end
     if operation == CLEAR then
       keep(claim, EMPTY)
