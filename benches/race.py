@@ -45,9 +45,10 @@ class Contender:
     refuses: bool = False
     warm_up: int = 1
     micros: list[float] = field(default_factory=list)
+    redis_micros: list[float] = field(default_factory=list)
 
-    def cpu_seconds(self) -> float:
-        return self.proxy.cpu_seconds() + (self.redis.cpu_seconds() if self.redis else 0)
+    def cpu_seconds(self) -> tuple[float, float]:
+        return self.proxy.cpu_seconds(), self.redis.cpu_seconds() if self.redis else 0
 
     def turn(self, seconds: int) -> float:
         before = self.cpu_seconds()
@@ -57,7 +58,11 @@ class Contender:
         wrong = load.requests - load.refused - 200 if self.refuses else load.refused
         if wrong > 0 or load.errors or not load.requests:
             raise RuntimeError(f"{self.name} did not do the job: {load}\n{self.proxy.log.read_text()[-2000:]}")
-        return (self.cpu_seconds() - before) / load.requests * 1e6
+        own, redis = (
+            (end - start) / load.requests * 1e6 for start, end in zip(before, self.cpu_seconds(), strict=True)
+        )
+        self.redis_micros.append(redis)
+        return own + redis
 
 
 class Race:
@@ -79,6 +84,8 @@ class Race:
             contender.proxy.stop()
             micros = contender.micros
             print(f"  {contender.name:<44}{statistics.median(micros):6.1f}  ({min(micros):.1f} to {max(micros):.1f})")
+            if contender.redis:
+                print(f"    {'of which Redis':<42}{statistics.median(contender.redis_micros):6.1f}")
         return [statistics.median(contender.micros) for contender in contenders]
 
     def keys(self, count: int, extra: str = "") -> Drive:

@@ -10,8 +10,9 @@ use crate::base::Map;
 use crate::base::clock::SECOND;
 use crate::limit::{Counter, CounterKey, Standing};
 
-/// Few enough that scanning or growing one shard holds its lock only briefly.
-const KEYS_PER_SHARD: usize = 4096;
+/// Few enough that scanning or growing one shard holds its lock only briefly. A hash table doubles at 3,584 entries,
+/// and this keeps a full store's shards just below that.
+const KEYS_PER_SHARD: usize = 3200;
 const MAX_SHARDS: usize = 16_384;
 /// One scan drops this share of a shard, so that the next keys need no scan.
 const EVICTED_SHARE: usize = 16;
@@ -65,7 +66,7 @@ struct Locked<'a> {
 
 impl Embedded {
     pub fn new(max_keys: usize, is_shared: bool) -> Self {
-        let count = if is_shared { max_keys.div_ceil(KEYS_PER_SHARD).next_power_of_two().min(MAX_SHARDS) } else { 1 };
+        let count = if is_shared { max_keys.div_ceil(KEYS_PER_SHARD).min(MAX_SHARDS) } else { 1 };
         let shards = (0..count).map(|_| Mutex::default());
         Self {
             shards: shards.collect(),
@@ -212,7 +213,8 @@ impl Embedded {
     }
 
     fn shard_of(&self, key: &CounterKey) -> usize {
-        ((key.subject ^ key.detail.rotate_left(1)).wrapping_mul(self.seed) >> 40) as usize & (self.shards.len() - 1)
+        let hash = (key.subject ^ key.detail.rotate_left(1)).wrapping_mul(self.seed) >> 32;
+        ((hash * self.shards.len() as u64) >> 32) as usize
     }
 
     /// Always in the same order, so that two requests cannot wait for each other.
