@@ -11,7 +11,7 @@ from contextlib import ExitStack
 from http.server import BaseHTTPRequestHandler, HTTPServer
 from pathlib import Path
 
-from rig import Rig, Server, Verdicts, rig, wrk
+from rig import Rig, Server, Verdicts, judge_each, wrk
 
 BLOCK = bytes(1_000_000)
 BLOCKS = 2000
@@ -106,11 +106,7 @@ def restarts(bench: Rig, verdicts: Verdicts) -> None:
 def main() -> None:
     _, most = resource.getrlimit(resource.RLIMIT_NOFILE)
     resource.setrlimit(resource.RLIMIT_NOFILE, (most, most))
-    verdicts = Verdicts()
-    for part in huge_bodies, idle_connections, stalled_connections, restarts:
-        with rig() as bench:
-            part(bench, verdicts)
-    verdicts.exit()
+    judge_each(huge_bodies, idle_connections, stalled_connections, restarts)
 
 
 if __name__ == "__main__":

@@ -9,7 +9,7 @@ import time
 from collections.abc import Iterable
 from itertools import islice
 
-from rig import ROOT, Rig, Server, Verdicts, free_port, rig
+from rig import ROOT, Rig, Server, Verdicts, free_port, judge_each
 
 MIB = 1 << 20
 
@@ -94,11 +94,7 @@ def reloads(bench: Rig, verdicts: Verdicts) -> None:
 
 
 def main() -> None:
-    verdicts = Verdicts()
-    for part in idle, reloads, full_counters, one_time_keys:
-        with rig() as bench:
-            part(bench, verdicts)
-    verdicts.exit()
+    judge_each(idle, reloads, full_counters, one_time_keys)
 
 
 if __name__ == "__main__":

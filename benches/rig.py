@@ -8,7 +8,7 @@ import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -187,3 +187,12 @@ class Verdicts:
 
     def exit(self) -> None:
         sys.exit(1 if self.missed else 0)
+
+
+def judge_each(*parts: Callable[[Rig, Verdicts], None]) -> None:
+    """Runs each part on servers of its own, and exits with the verdict on all of them."""
+    verdicts = Verdicts()
+    for part in parts:
+        with rig() as bench:
+            part(bench, verdicts)
+    verdicts.exit()

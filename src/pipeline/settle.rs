@@ -39,7 +39,7 @@ fn settlement(policy: &Policy, claim: &Claim, status: u16, fields: Option<&Field
         return Some((Op::Clear, claim.amended(0, 0)));
     }
     let cost = match &policy.cost {
-        _ if !policy.count_on.is_empty() && !policy.count_on.contains(status) => 0,
+        _ if policy.refunds(status) => 0,
         Cost::Response(header) => {
             let stated: f64 = str::from_utf8(fields?.named(header).next()?).ok()?.trim().parse().ok()?;
             (stated >= 0.0).then(|| (stated.ceil() as u64).min(MAX_LIMIT))?

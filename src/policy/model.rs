@@ -174,6 +174,11 @@ impl Policy {
         if let Cost::Fixed(units) = self.cost { units } else { 1 }
     }
 
+    /// Whether `count_on` gives the charge back for a reply with this status.
+    pub fn refunds(&self, status: u16) -> bool {
+        !self.count_on.is_empty() && !self.count_on.contains(status)
+    }
+
     /// Whether the upstream's reply can change what was charged.
     pub fn depends_on_reply(&self) -> bool {
         !self.count_on.is_empty() || !self.reset_on.is_empty() || matches!(self.cost, Cost::Response(_))

@@ -51,16 +51,13 @@ pub fn is_disguised(raw: &str) -> bool {
 }
 
 pub fn segments(reading: &str) -> impl Iterator<Item = &str> + Clone {
-    // For text this short, a plain loop is several times quicker than `split`.
+    // For text this short, a plain loop takes fewer instructions than `split`.
     let mut rest = reading;
     std::iter::from_fn(move || {
-        rest = &rest[rest.bytes().position(|byte| byte != b'/')?..];
-        rest.split_at_checked(rest.bytes().position(|byte| byte == b'/').unwrap_or(rest.len())).map(
-            |(segment, after)| {
-                rest = after;
-                segment
-            },
-        )
+        let from_start = &rest[rest.bytes().position(|byte| byte != b'/')?..];
+        let length = from_start.bytes().position(|byte| byte == b'/').unwrap_or(from_start.len());
+        rest = &from_start[length..];
+        Some(&from_start[..length])
     })
 }
 

@@ -46,16 +46,8 @@ impl Ask {
             Algorithm::SlidingWindow
         };
         let rule = Rule { algorithm, limit: 1, capacity: u64::MAX, ..claim.rule };
-        let is_refunded = !policy.count_on.is_empty() && !policy.count_on.contains(status);
-        Self {
-            slot,
-            key: claim.key,
-            rule,
-            cost: claim.cost,
-            now,
-            is_reset: policy.reset_on.contains(status),
-            is_refunded,
-        }
+        let (is_reset, is_refunded) = (policy.reset_on.contains(status), policy.refunds(status));
+        Self { slot, key: claim.key, rule, cost: claim.cost, now, is_reset, is_refunded }
     }
 }
 

@@ -179,8 +179,11 @@ impl Live {
                 .contents(version)
                 .map_err(|error| Fault::RangeError.because(error.to_string(), "choose one from the history"))?;
             // The history has no copy of a refused edit.
-            let in_use = history.contents(current_version).ok().filter(|_| !errors.is_empty());
-            in_use.map_or(Ok(()), |in_use| draft.set_aside_differing(&in_use))?;
+            if !errors.is_empty()
+                && let Ok(in_use) = history.contents(current_version)
+            {
+                draft.set_aside_differing(&in_use)?;
+            }
             draft.restore(contents).map(|()| version)
         })
     }
