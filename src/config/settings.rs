@@ -70,6 +70,11 @@ pub struct Boot {
 }
 
 impl Boot {
+    /// Whether this is decision mode, where the gateway only answers another proxy's questions.
+    pub fn decides_only(&self) -> bool {
+        self.upstream == Upstream::None
+    }
+
     pub fn differences(&self, other: &Self) -> Vec<&'static str> {
         let changes = [
             ("listen", self.listen != other.listen),

@@ -11,7 +11,6 @@ use smallvec::SmallVec;
 use super::{Intent, Refusal, Request};
 use crate::base::dates;
 use crate::config::Snapshot;
-use crate::config::settings::Upstream;
 use crate::identity::Caller;
 use crate::limit::Algorithm;
 use crate::message::Known;
@@ -174,7 +173,7 @@ impl<'a> Decision<'a> {
         let head = self.request.head;
         head.has_path(&self.snapshot.settings.quota_path)
             && (matches!(head.method, Method::GET | Method::HEAD) || head.is_preflight())
-            && self.snapshot.boot.upstream != Upstream::None
+            && !self.snapshot.boot.decides_only()
     }
 
     /// As the caller used it, which only a trusted proxy may tell us.

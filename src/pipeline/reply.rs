@@ -58,7 +58,8 @@ impl Reply {
                 .fields
                 .push("WWW-Authenticate", if decision.snapshot.jwt.is_some() { "Bearer" } else { "ApiKey" });
         }
-        if decision.request.head.is_grpc() {
+        // gRPC's refusal is a 200, which a proxy that asked for a decision would take for a yes.
+        if decision.request.head.is_grpc() && !decision.snapshot.boot.decides_only() {
             return self.word_for_grpc(&wording);
         }
         self.head.status = refusal.status;

@@ -66,3 +66,11 @@ fn only_trusted_proxies_may_ask() {
         [200, 403]
     );
 }
+
+#[test]
+fn a_refusal_is_never_a_200_whatever_the_content_type() {
+    let site = Site::new("upstream = \"none\"").policies("limit\n1/min\n").file("ip_blocklist.csv", "192.0.2.7");
+    let gateway = site.start();
+    let ask = |address| gateway.get("/").with("Content-Type", "application/grpc").forwarded_for(address).status();
+    assert_eq!([ask("192.0.2.1"), ask("192.0.2.1"), ask("192.0.2.7")], [200, 429, 403]);
+}
