@@ -1,4 +1,4 @@
-//! The background work of a running gateway: reloads, saving, bans, and alerts about its own health.
+//! The background work of a running gateway: reloads, records, bans, and alerts about its own health.
 
 use std::io;
 use std::net::IpAddr;
@@ -7,6 +7,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use rustls::ServerConfig;
+use tokio::task::JoinSet;
 
 use crate::base::background::Repeating;
 use crate::base::tls::Reloading;
@@ -16,19 +17,17 @@ use crate::config::change::{Live, Reload, Watcher};
 use crate::identity::blocks::{Block, BlockKind};
 use crate::identity::{address, networks};
 use crate::observe::{Alert, AlertKind, AuditEntry};
+use crate::pipeline::Pipeline;
 use crate::proxy::Proxy;
-use crate::store::Journal;
 
 const TEND_EVERY: Duration = Duration::from_secs(1);
-/// With the time that a save takes, this bounds what `kill -9` loses.
-const SAVE_COUNTERS_EVERY: Duration = Duration::from_secs(3);
 const MAX_BANS_AT_ONCE: usize = 100;
 const BAN_RULE: &str = "(ban rule)";
 
 pub struct Housekeeping {
     proxy: Arc<Proxy>,
     watcher: Watcher,
-    jobs: [Repeating; 2],
+    tending: Repeating,
 }
 
 impl Housekeeping {
@@ -39,21 +38,13 @@ impl Housekeeping {
         admin_tls: Option<Arc<Reloading<ServerConfig>>>,
     ) -> io::Result<Self> {
         let now = proxy.shared.clock.now();
-        let mut journal = state_dir.map(|folder| Journal::open(Arc::clone(&proxy.shared.store), folder, now));
         state_dir.inspect(|folder| proxy.shared.blocks.attach(folder, now));
         let listening = Arc::downgrade(proxy);
         proxy
             .config
             .begin(state_dir, move |reload| listening.upgrade().iter().for_each(|proxy| follow_reload(proxy, reload)));
 
-        let (saving, tending, mut overflows) = (Arc::clone(proxy), Arc::clone(proxy), 0);
-        let save = move |_| {
-            let now = saving.shared.clock.now();
-            match &mut journal {
-                Some(journal) => saving.observer.note_disk(journal.save(now), now),
-                None => saving.shared.store.sweep(now),
-            }
-        };
+        let (tending, mut overflows) = (Arc::clone(proxy), 0);
         let tend = move |is_last| {
             let (snapshot, now) = (tending.config.snapshot(), tending.shared.clock.now());
             watch_store(&tending, &mut overflows, now);
@@ -62,19 +53,24 @@ impl Housekeeping {
             tending.refresh_certificates();
             admin_tls.iter().for_each(|tls| tls.refresh());
         };
-        let jobs =
-            [Repeating::start("counters", SAVE_COUNTERS_EVERY, save)?, Repeating::start("records", TEND_EVERY, tend)?];
-        Ok(Self { proxy: Arc::clone(proxy), watcher: Watcher::start(Arc::clone(&proxy.config))?, jobs })
+        let tending = Repeating::start("records", TEND_EVERY, tend)?;
+        Ok(Self { proxy: Arc::clone(proxy), watcher: Watcher::start(Arc::clone(&proxy.config))?, tending })
     }
 
     /// After this, nothing in this process writes to the state folder.
     pub fn finish(self) {
-        self.proxy.shared.store.retire();
-        drop(self.jobs);
+        drop(self.tending);
         self.proxy.config.end();
         drop(self.watcher);
         self.proxy.shared.blocks.detach();
     }
+}
+
+/// Returns once the fleet's blocks are in force, and goes on exchanging them.
+pub async fn join_fleet(proxy: &Proxy, pipeline: &Pipeline, tasks: &mut JoinSet<()>) {
+    let shared = proxy.shared.clone();
+    shared.blocks.exchange(&pipeline.counters, &mut None, shared.clock.now()).await;
+    tasks.spawn(shared.blocks.keep_in_step(Arc::clone(&pipeline.counters), shared.clock));
 }
 
 fn follow_reload(proxy: &Proxy, reload: &Reload<'_>) {

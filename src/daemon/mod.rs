@@ -3,6 +3,7 @@
 mod handover;
 mod housekeeping;
 mod listeners;
+mod saving;
 
 use std::net::SocketAddr;
 use std::sync::Arc;
@@ -20,6 +21,7 @@ use self::housekeeping::Housekeeping;
 use self::listeners::Listeners;
 use crate::admin::auth::Accounts;
 use crate::admin::{self, Admin};
+use crate::base::background::Repeating;
 use crate::base::clock::Clock;
 use crate::base::{background, tls};
 use crate::config::change::Live;
@@ -57,6 +59,7 @@ pub struct Daemon {
 struct State {
     admin: JoinSet<()>,
     housekeeping: Housekeeping,
+    saving: Repeating,
     folder: Option<StateFolder>,
 }
 
@@ -103,12 +106,11 @@ impl Daemon {
             lifecycle: Default::default(),
             gate: Default::default(),
         });
+        let saving = saving::start(&proxy, state_dir.as_deref())?;
         let housekeeping = Housekeeping::start(&proxy, state_dir.as_deref(), admin_tls.clone())?;
         tasks.spawn(webhook::deliver(outbox, Arc::clone(&config), proxy.observer.metrics.webhook_failures.clone()));
         let pipeline = Pipeline::new(shared.clone()).await;
-        // The fleet's blocks are in force before the first request.
-        shared.blocks.exchange(&pipeline.counters, &mut None, shared.clock.now()).await;
-        tasks.spawn(shared.blocks.keep_in_step(Arc::clone(&pipeline.counters), shared.clock));
+        housekeeping::join_fleet(&proxy, &pipeline, &mut tasks).await;
         let workers =
             Workers::start(&proxy, listeners.public.try_clone()?).await.context("cannot start the workers")?;
 
@@ -125,7 +127,7 @@ impl Daemon {
             proxy,
             workers,
             listeners: Some(listeners),
-            state: Some(State { admin: admin_tasks, housekeeping, folder }),
+            state: Some(State { admin: admin_tasks, housekeeping, saving, folder }),
             _tasks: tasks,
         })
     }
@@ -186,9 +188,14 @@ impl Daemon {
 
     /// Saves everything a last time, and only then unlocks the folder.
     async fn release_state(&mut self) {
-        let Some(State { mut admin, housekeeping, folder }) = self.state.take() else { return };
+        let Some(State { mut admin, housekeeping, saving, folder }) = self.state.take() else { return };
         admin.shutdown().await;
-        let _ = spawn_blocking(move || housekeeping.finish()).await;
+        self.proxy.shared.store.retire();
+        let _ = spawn_blocking(move || {
+            drop(saving);
+            housekeeping.finish();
+        })
+        .await;
         drop(folder);
     }
 }

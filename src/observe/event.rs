@@ -6,6 +6,7 @@ use ipnet::IpNet;
 use serde::{Deserialize, Serialize};
 
 use crate::identity::Caller;
+use crate::identity::clients::Fingerprint;
 use crate::policy::Policy;
 use crate::store::Claim;
 
@@ -18,6 +19,8 @@ pub struct Event<'a> {
     pub outcome: Outcome,
     pub listed: Option<(List, IpNet)>,
     pub suspicions: &'a [Suspicion],
+    /// The key that the caller sent, if no client has it.
+    pub unknown_key: Option<Fingerprint>,
     /// The policy behind each claim. One policy's claims stand together.
     pub policies: &'a [&'a Policy],
     pub claims: &'a [Claim],

@@ -12,6 +12,7 @@ use super::{Intent, Refusal, Request};
 use crate::base::dates;
 use crate::config::Snapshot;
 use crate::identity::Caller;
+use crate::identity::clients::Fingerprint;
 use crate::limit::Algorithm;
 use crate::message::Known;
 use crate::observe::{AccessLine, Event, List, Outcome, Suspicion};
@@ -29,6 +30,8 @@ pub struct Decision<'a> {
     pub readings: SmallVec<[Cow<'a, str>; 1]>,
     pub listed: Option<(List, IpNet)>,
     pub suspicions: SmallVec<[Suspicion; 8]>,
+    /// The key that the caller sent, if no client has it.
+    pub unknown_key: Option<Fingerprint>,
     /// The policy behind each claim.
     pub policies: SmallVec<[&'a Policy; 4]>,
     pub claims: SmallVec<[Claim; 4]>,
@@ -76,6 +79,7 @@ impl<'a> Decision<'a> {
             readings,
             listed: None,
             suspicions,
+            unknown_key: None,
             policies: SmallVec::new(),
             claims: SmallVec::new(),
             placings: Vec::new(),
@@ -125,6 +129,7 @@ impl<'a> Decision<'a> {
             outcome: self.outcome()?,
             listed: self.listed,
             suspicions: &self.suspicions,
+            unknown_key: self.unknown_key,
             policies: &self.policies,
             claims: &self.claims,
             threshold: self.snapshot.settings.alerts.threshold,

@@ -1,5 +1,6 @@
 //! A request's steps, from address to verdict. Proxying, decision mode, quota, explain and replay all come here.
 
+mod access;
 mod count;
 mod decision;
 pub mod explain;
@@ -11,7 +12,9 @@ mod quota;
 mod refusal;
 mod reply;
 mod settle;
+mod signature;
 pub mod standing;
+mod token;
 
 use std::net::IpAddr;
 use std::sync::Arc;
@@ -100,7 +103,7 @@ impl Pipeline {
         }
         self.check_address(decision)?;
         if !decision.request.head.is_preflight() {
-            self.identify(decision)?;
+            self.identify(decision).await?;
             if decision.must_be_signed() {
                 Box::pin(self.check_signature(decision, body)).await?;
             }
