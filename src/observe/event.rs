@@ -4,6 +4,7 @@ use std::net::IpAddr;
 
 use ipnet::IpNet;
 use serde::{Deserialize, Serialize};
+use strum::{IntoStaticStr, VariantNames};
 
 use crate::identity::Caller;
 use crate::identity::clients::Fingerprint;
@@ -37,8 +38,9 @@ pub fn by_policy<'a>(
     runs.map(move |run| (run[0], claims.split_off(..run.len()).unwrap_or_default()))
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, IntoStaticStr, VariantNames)]
 #[serde(rename_all = "snake_case")]
+#[strum(serialize_all = "snake_case")]
 pub enum Outcome {
     Allowed,
     Allowlisted,
@@ -50,11 +52,11 @@ pub enum Outcome {
 }
 
 impl Outcome {
-    pub const NAMES: [&str; 7] =
-        ["allowed", "allowlisted", "limited", "blocked", "unauthorized", "invalid", "unavailable"];
+    /// In the order of the variants.
+    pub const NAMES: &[&str] = Self::VARIANTS;
 
     pub fn name(self) -> &'static str {
-        Self::NAMES[self as usize]
+        self.into()
     }
 
     pub fn is_admitted(self) -> bool {

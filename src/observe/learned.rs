@@ -6,11 +6,12 @@ use std::path::{Path, PathBuf};
 
 use compact_str::CompactString;
 
+use super::capped::Capped;
 use super::tally::Visit;
 use super::{ANONYMISED, OTHER};
 use crate::base::background::give_way;
 use crate::base::clock::{MINUTE, SECOND, Throttle};
-use crate::base::{Map, dates, files, spreadsheet};
+use crate::base::{dates, files, spreadsheet};
 
 /// This header is what marks format 1.
 const COLUMNS: [&str; 5] = ["client_name", "ip_address", "first_seen", "last_seen", "seen_count"];
@@ -30,7 +31,7 @@ pub struct Sighting {
 #[derive(Default)]
 pub struct Learned {
     file: Option<PathBuf>,
-    rows: Map<Key, Sighting>,
+    rows: Capped<Key, Sighting, MAX_ROWS>,
     unsaved: bool,
     saving: Throttle,
     ageing: Throttle,
@@ -65,9 +66,10 @@ impl Learned {
 
     pub(super) fn tend(&mut self, now: u64, cutoff: u64, is_last: bool) -> io::Result<()> {
         if self.ageing.allow(cutoff, 10 * MINUTE) {
-            let old: Vec<_> =
-                self.rows.extract_if(|(_, address), sighting| address.is_some() && sighting.last < cutoff).collect();
-            old.into_iter().for_each(|(_, sighting)| self.merge((ANONYMISED.into(), None), sighting));
+            let is_old = |(_, address): &Key, sighting: &Sighting| address.is_some() && sighting.last < cutoff;
+            let old: Vec<_> = self.rows.iter().filter(|(key, row)| is_old(key, row)).map(|(_, row)| *row).collect();
+            self.rows.retain(|key, row| !is_old(key, row));
+            old.into_iter().for_each(|sighting| self.merge((ANONYMISED.into(), None), sighting));
         }
         // A long file is written less often, which keeps the cost of writing it about even.
         let period = SECOND + 2 * self.rows.len() as u64;
@@ -87,11 +89,9 @@ impl Learned {
         Ok(())
     }
 
-    fn merge(&mut self, mut key: Key, new: Sighting) {
-        if key.1.is_some() && self.rows.len() >= MAX_ROWS && !self.rows.contains_key(&key) {
-            key = (OTHER.into(), None);
-        }
-        let row = self.rows.entry(key).or_insert(Sighting { count: 0, ..new });
+    fn merge(&mut self, key: Key, new: Sighting) {
+        let overflow = if key.1.is_none() && key.0 == ANONYMISED { ANONYMISED } else { OTHER };
+        let row = self.rows.entry_or(key, || (overflow.into(), None)).or_insert(Sighting { count: 0, ..new });
         *row = Sighting {
             first: row.first.min(new.first),
             last: row.last.max(new.last),

@@ -6,6 +6,7 @@ mod access;
 mod alerts;
 mod archive;
 mod audit;
+mod capped;
 mod event;
 mod learned;
 mod metrics;

@@ -5,15 +5,18 @@ use std::net::IpAddr;
 use compact_str::CompactString;
 
 use super::alerts::Alerts;
+use super::capped::Capped;
 use super::tally::{Tally, Visit};
 use super::{Alert, AlertKind, Suspicion};
-use crate::base::Map;
 use crate::base::clock::MINUTE;
 use crate::config::settings::{BanRule, Settings};
 use crate::identity::address;
+use crate::identity::clients::Fingerprint;
 
 /// Addresses watched at once, for each purpose.
 const MAX_WATCHED: usize = 20_000;
+/// Of the unknown keys that an address has sent, the latest this many are known again.
+const KEYS_REMEMBERED: usize = 32;
 
 impl Suspicion {
     /// How many in a minute, from one address, make an alert.
@@ -46,10 +49,12 @@ impl Suspicion {
 #[derive(Default)]
 pub struct Suspects {
     minute_started: u64,
-    signs: Map<(Suspicion, IpAddr), u64>,
-    clients_by_address: Map<IpAddr, Vec<CompactString>>,
+    signs: Capped<(Suspicion, IpAddr), u64, MAX_WATCHED>,
+    clients_by_address: Capped<IpAddr, Vec<CompactString>, MAX_WATCHED>,
+    /// Each key with the time that it was last sent, oldest first.
+    unknown_keys: Capped<IpAddr, Vec<(Fingerprint, u64)>, MAX_WATCHED>,
     /// When an address's count ends, and the count.
-    offences: Map<IpAddr, (u64, u64)>,
+    offences: Capped<IpAddr, (u64, u64), MAX_WATCHED>,
     offenders: Vec<IpAddr>,
 }
 
@@ -59,15 +64,28 @@ impl Suspects {
             self.minute_started = now;
             self.signs.clear();
             self.clients_by_address.clear();
+            let memory = settings.bans.map_or(MINUTE, |rule| rule.within.max(MINUTE));
+            self.unknown_keys.retain(|_, keys| {
+                keys.retain(|(_, sent)| sent.abs_diff(now) < memory);
+                !keys.is_empty()
+            });
         }
-        let rotations: Vec<_> = visits.iter().filter_map(|visit| self.new_client_at(visit)).collect();
-        let rotations = rotations.into_iter().map(|address| ((Suspicion::KeyRotation, address), 1));
-        for ((sign, seen), count) in tally.suspicions.iter().map(|(key, count)| (*key, *count)).chain(rotations) {
-            let address = address::counted(seen, settings.address.ipv6_prefix).addr();
-            if self.signs.len() >= MAX_WATCHED && !self.signs.contains_key(&(sign, address)) {
-                continue;
+        let counted = |seen| address::counted(seen, settings.address.ipv6_prefix).addr();
+        let mut signs: Vec<_> = tally.suspicions.iter().map(|(sign, count)| (*sign, *count)).collect();
+        for visit in visits {
+            if let Some(seen) = self.note_client(visit) {
+                signs.push(((Suspicion::KeyRotation, seen), 1));
             }
-            let total = self.signs.entry((sign, address)).or_default();
+        }
+        for &(seen, key) in tally.unknown_keys.keys() {
+            if self.note_unknown_key(counted(seen), key, now) {
+                signs.push(((Suspicion::KeyGuessing, seen), 1));
+            }
+        }
+        for ((sign, seen), count) in signs {
+            let address = counted(seen);
+            let Some(entry) = self.signs.entry((sign, address)) else { continue };
+            let total = entry.or_default();
             let before = std::mem::replace(total, *total + count);
             if (before + 1..=*total).contains(&sign.threshold()) {
                 let alert = Alert::new(AlertKind::BypassAttempt, now, format!("{seen} {}", sign.description()));
@@ -87,22 +105,30 @@ impl Suspects {
     }
 
     /// The visit's address, if a key has brought a client there that was not there before.
-    fn new_client_at(&mut self, visit: &Visit) -> Option<IpAddr> {
+    fn note_client(&mut self, visit: &Visit) -> Option<IpAddr> {
         let address = visit.seen_at.filter(|_| visit.by_key)?;
-        if self.clients_by_address.len() >= MAX_WATCHED && !self.clients_by_address.contains_key(&address) {
-            return None;
-        }
-        let clients = self.clients_by_address.entry(address).or_default();
+        let clients = self.clients_by_address.entry(address)?.or_default();
         let is_new = (clients.len() as u64) < Suspicion::KeyRotation.threshold() && !clients.contains(&visit.client);
         clients.extend(is_new.then(|| visit.client.clone()));
         is_new.then_some(address)
     }
 
-    fn add_offences(&mut self, address: IpAddr, seen: IpAddr, count: u64, rule: BanRule, now: u64) {
-        if self.offences.len() >= MAX_WATCHED && !self.offences.contains_key(&address) {
-            return;
+    /// Whether the key is a fresh guess. Sending one wrong key again and again is a mistake, not an attack.
+    fn note_unknown_key(&mut self, address: IpAddr, key: Fingerprint, now: u64) -> bool {
+        let Some(entry) = self.unknown_keys.entry(address) else { return false };
+        let keys = entry.or_default();
+        let is_fresh = keys.iter().all(|(known, _)| *known != key);
+        keys.retain(|(known, _)| *known != key);
+        if keys.len() == KEYS_REMEMBERED {
+            keys.remove(0);
         }
-        let (_, total) = self.offences.entry(address).or_insert((now + rule.within, 0));
+        keys.push((key, now));
+        is_fresh
+    }
+
+    fn add_offences(&mut self, address: IpAddr, seen: IpAddr, count: u64, rule: BanRule, now: u64) {
+        let Some(entry) = self.offences.entry(address) else { return };
+        let (_, total) = entry.or_insert((now + rule.within, 0));
         *total += count;
         if *total >= rule.after {
             self.offences.remove(&address);

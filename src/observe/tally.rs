@@ -12,9 +12,11 @@ use parking_lot::Mutex;
 use prometheus::local::LocalHistogram;
 use serde::Serialize;
 
+use super::capped::Capped;
 use super::{Event, List, Metrics, OTHER, Outcome, Suspicion};
 use crate::base::clock::SECOND;
 use crate::base::{Map, clip};
+use crate::identity::clients::Fingerprint;
 use crate::identity::{address, networks};
 use crate::limit::Rule;
 use crate::policy::{Matcher, Mode, Policy, path};
@@ -52,13 +54,15 @@ impl AddAssign for Counts {
 pub(super) struct Tally {
     pub outcomes: [u64; Outcome::NAMES.len()],
     /// By a hash of the second, client, address and endpoint.
-    visits: Map<u64, u32>,
+    visits: Capped<u64, u32, MAX_VISITS>,
     visit_list: Vec<RawVisit>,
     /// With whether the policy is for particular callers, whose names its id may hold.
     pub policies: Map<CompactString, (Counts, bool)>,
-    pub list_hits: Map<(List, IpNet), u64>,
-    pub suspicions: Map<(Suspicion, IpAddr), u64>,
-    pub near_limits: Map<(u64, u64), NearLimit>,
+    pub list_hits: Capped<(List, IpNet), u64, MAX_DETAILS>,
+    pub suspicions: Capped<(Suspicion, IpAddr), u64, MAX_DETAILS>,
+    /// Who sent which key that no client has. How often does not matter.
+    pub unknown_keys: Capped<(IpAddr, Fingerprint), (), MAX_DETAILS>,
+    pub near_limits: Capped<(u64, u64), NearLimit, MAX_DETAILS>,
     /// By the first digit of the status.
     pub upstream_replies: [u64; 6],
     pub upstream_seconds: LocalHistogram,
@@ -113,6 +117,9 @@ impl Recorder {
         for suspicion in event.suspicions.iter().chain(hammering) {
             count(&mut tally.suspicions, (*suspicion, event.address));
         }
+        if let Some(entry) = event.unknown_key.and_then(|key| tally.unknown_keys.entry((event.address, key))) {
+            entry.or_default();
+        }
     }
 
     pub fn upstream_replied(&self, status: u16, took: Duration) {
@@ -130,12 +137,13 @@ impl Tally {
     pub fn new(metrics: &Metrics) -> Self {
         Self {
             outcomes: Default::default(),
-            visits: Map::default(),
+            visits: Capped::default(),
             visit_list: Vec::new(),
             policies: Map::default(),
-            list_hits: Map::default(),
-            suspicions: Map::default(),
-            near_limits: Map::default(),
+            list_hits: Capped::default(),
+            suspicions: Capped::default(),
+            unknown_keys: Capped::default(),
+            near_limits: Capped::default(),
             upstream_replies: Default::default(),
             upstream_seconds: metrics.upstream_seconds.local(),
             upstream_failures: None,
@@ -150,6 +158,7 @@ impl Tally {
         self.policies.clear();
         self.list_hits.clear();
         self.suspicions.clear();
+        self.unknown_keys.clear();
         self.near_limits.clear();
     }
 
@@ -186,9 +195,9 @@ impl Tally {
         let is_near =
             |claim: &&Claim| claim.standing.used as f64 + 1e-9 >= event.threshold * claim.rule.capacity as f64;
         if let Some(claim) = claims.iter().filter(|claim| claim.enforces() && claim.charged_at.is_some()).find(is_near)
-            && self.near_limits.len() < MAX_DETAILS
+            && let Some(entry) = self.near_limits.entry((claim.key.subject, claim.key.rule))
         {
-            self.near_limits.entry((claim.key.subject, claim.key.rule)).or_insert_with(|| NearLimit {
+            entry.or_insert_with(|| NearLimit {
                 client: event
                     .caller
                     .client()
@@ -207,8 +216,9 @@ impl Tally {
         let endpoint = pattern.map_or(clip(event.path, 128), |pattern| &pattern.text);
         let (second, client) = (event.now / SECOND, event.caller.client());
         let key = self.visits.hasher().hash_one((second, client.map(|client| client.subject), event.address, endpoint));
-        let is_named = self.visits.len() < MAX_VISITS || self.visits.contains_key(&key);
-        let index = *self.visits.entry(if is_named { key } else { second }).or_insert_with(|| {
+        let entry = self.visits.entry_or(key, || second);
+        let is_named = *entry.key() == key;
+        let index = *entry.or_insert_with(|| {
             self.visit_list.push(RawVisit {
                 second,
                 address: if is_named { event.address } else { Ipv4Addr::UNSPECIFIED.into() },
@@ -224,9 +234,9 @@ impl Tally {
     }
 }
 
-fn count<K: Eq + std::hash::Hash>(counts: &mut Map<K, u64>, key: K) {
-    if counts.len() < MAX_DETAILS || counts.contains_key(&key) {
-        *counts.entry(key).or_default() += 1;
+fn count<K: Eq + std::hash::Hash>(counts: &mut Capped<K, u64, MAX_DETAILS>, key: K) {
+    if let Some(entry) = counts.entry(key) {
+        *entry.or_default() += 1;
     }
 }
 

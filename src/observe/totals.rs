@@ -31,7 +31,7 @@ impl Totals {
         for (id, (counts, _)) in &tally.policies {
             *self.policies.entry(id.clone()).or_default() += *counts;
         }
-        for (entry, hits) in &tally.list_hits {
+        for (entry, hits) in tally.list_hits.iter() {
             *self.list_hits.entry(*entry).or_default() += hits;
         }
         let mut allowlisted = tally.list_hits.keys().filter(|(list, _)| *list == List::Allow).take(20).peekable();

@@ -8,10 +8,11 @@ use compact_str::CompactString;
 use serde::{Deserialize, Serialize};
 
 use super::archive::{self, Archive, hour_of};
+use super::capped::Capped;
 use super::tally::Visit;
 use super::{ANONYMISED, OTHER};
 use crate::base::clock::{SECOND, Throttle};
-use crate::base::{Map, files};
+use crate::base::files;
 use crate::policy::Pattern;
 
 /// In one hour. Further pairs of client and endpoint are counted together.
@@ -39,7 +40,7 @@ pub struct UsageQuery {
 
 #[derive(Default)]
 struct Hour {
-    rows: Map<(CompactString, CompactString), (bool, u64, u64)>,
+    rows: Capped<(CompactString, CompactString), (bool, u64, u64), MAX_ROWS>,
     unsaved: bool,
 }
 
@@ -51,11 +52,7 @@ pub struct Usage {
 
 impl Hour {
     fn add(&mut self, UsageRow { client, endpoint, pattern, allowed, refused }: UsageRow) {
-        let mut key = (client, endpoint);
-        if self.rows.len() >= MAX_ROWS && !self.rows.contains_key(&key) {
-            key = (OTHER.into(), OTHER.into());
-        }
-        let row = self.rows.entry(key).or_insert((pattern, 0, 0));
+        let row = self.rows.entry_or((client, endpoint), || (OTHER.into(), OTHER.into())).or_insert((pattern, 0, 0));
         (row.1, row.2) = (row.1 + allowed, row.2 + refused);
     }
 

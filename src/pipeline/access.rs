@@ -4,7 +4,7 @@ use super::{Decision, Pipeline, Refusal};
 use crate::identity::Caller;
 use crate::identity::blocks::BlockKind;
 use crate::identity::clients::Fingerprint;
-use crate::observe::{List, Suspicion};
+use crate::observe::List;
 
 const UNKNOWN_KEY: Refusal = Refusal::unauthorized("API key not found");
 
@@ -32,7 +32,6 @@ impl Pipeline {
             refuse_for(Some(reason))?;
         }
         if client.is_none() && !clients.keys.contains_key(&fingerprint) {
-            decision.suspicions.push(Suspicion::KeyGuessing);
             decision.unknown_key = Some(fingerprint);
         }
         let client = client.filter(|_| block(BlockKind::RevokedKey).is_none());

@@ -77,8 +77,10 @@ async fn stats(State(app): State<App>, Input(page): Input<Page>) -> ApiResult {
     app.blocking(move |app| {
         let (records, snapshot) = (app.records(), app.config().snapshot());
         let outcomes = records.totals.outcomes;
-        let totals: Value =
-            [("requests", outcomes.iter().sum())].into_iter().chain(Outcome::NAMES.into_iter().zip(outcomes)).collect();
+        let totals: Value = [("requests", outcomes.iter().sum())]
+            .into_iter()
+            .chain(Outcome::NAMES.iter().copied().zip(outcomes))
+            .collect();
         let [clients, _] = records.recent.leaders(&(0..=u64::MAX));
         Ok(Json(json!({
             "totals": totals,

@@ -80,12 +80,14 @@ fn the_ban_rule_blocks_a_repeat_offender_for_a_time_but_never_an_allowlisted_one
     let site = site().set("bans.after", 6).set("bans.duration", "10min").file("ip_allowlist.csv", "192.0.2.2");
     let gateway = site.start();
     let from = |address| gateway.get("/").forwarded_for(address);
+    assert_eq!(from("192.0.2.4").key("one-mistyped-key").admitted(30), 30);
     for (address, guesses) in [("192.0.2.3", 5), ("192.0.2.2", 9), ("192.0.2.1", 6)] {
-        assert_eq!(from(address).key("a-guess").admitted(guesses), guesses);
+        (0..guesses).for_each(|number| drop(from(address).key(&format!("guess-{number}")).send()));
     }
     eventually(|| from("192.0.2.1").status() == 403);
-    assert_eq!([from("192.0.2.2").status(), from("192.0.2.3").status()], [200, 200]);
+    assert_eq!(["192.0.2.2", "192.0.2.3", "192.0.2.4"].map(|address| from(address).status()), [200; 3]);
     let viewer = site.log_in(&gateway, "viewer");
+    assert!(!alerts(&viewer, "client").contains(&"192.0.2.4".to_owned()), "retrying one key is not guessing");
     eventually(|| viewer.get("/admin/audit?search=ban")["entries"][0]["target"] == "192.0.2.1");
     site.advance(10 * MINUTE);
     assert_eq!(from("192.0.2.1").status(), 200);
