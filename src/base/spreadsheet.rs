@@ -2,20 +2,44 @@
 
 use std::borrow::Cow;
 
-const SPECIAL: [char; 7] = ['=', '+', '-', '@', '#', '\t', '\r'];
+const FORMULA_STARTS: [char; 4] = ['=', '+', '-', '@'];
+/// A spreadsheet that splits at another separator than ours does not see our quotes, so a cell may start after any.
+const SEPARATORS: [char; 6] = [',', ';', '\t', '|', '\r', '\n'];
 
-fn needs_guard(text: &str) -> bool {
-    text.trim_start_matches(['\'', ' ']).starts_with(SPECIAL)
-}
-
-/// Puts an apostrophe, the spreadsheets' mark for plain text, before a cell that needs one.
+/// Puts an apostrophe, the spreadsheets' mark for plain text, wherever a formula could start. A cell that gets any
+/// also starts with one, which tells [`unguard`] that the others are ours and not a person's.
 pub fn guard(text: &str) -> Cow<'_, str> {
-    if needs_guard(text) { format!("'{text}").into() } else { text.into() }
+    if !needs_guard(text) {
+        return text.into();
+    }
+    let mut guarded = String::with_capacity(text.len() + 1);
+    for piece in text.split_inclusive(SEPARATORS) {
+        if guarded.is_empty() || starts_formula(piece) {
+            guarded.push('\'');
+        }
+        guarded.push_str(piece);
+    }
+    guarded.into()
 }
 
 /// Undoes [`guard`].
-pub fn unguard(cell: &str) -> &str {
-    cell.strip_prefix('\'').filter(|rest| needs_guard(rest)).unwrap_or(cell)
+pub fn unguard(cell: &str) -> Cow<'_, str> {
+    let Some(rest) = cell.strip_prefix('\'').filter(|rest| needs_guard(rest)) else { return cell.into() };
+    let mut text = String::with_capacity(rest.len());
+    for piece in rest.split_inclusive(SEPARATORS) {
+        let is_marked = !text.is_empty() && starts_formula(piece);
+        text.push_str(piece.strip_prefix('\'').filter(|_| is_marked).unwrap_or(piece));
+    }
+    text.into()
+}
+
+fn needs_guard(text: &str) -> bool {
+    text.trim_start_matches(['\'', ' ']).starts_with(['#', '\t', '\r'])
+        || text.split_inclusive(SEPARATORS).any(starts_formula)
+}
+
+fn starts_formula(piece: &str) -> bool {
+    piece.trim_start_matches(|c: char| c.is_whitespace() || matches!(c, '\'' | '"')).starts_with(FORMULA_STARTS)
 }
 
 /// A whole CSV file with every cell guarded.
@@ -32,7 +56,7 @@ pub fn write<const N: usize>(header: [&str; N], rows: impl IntoIterator<Item = [
 pub fn read<const N: usize>(bytes: &[u8]) -> impl Iterator<Item = (usize, Option<[String; N]>)> {
     let records = csv::ReaderBuilder::new().flexible(true).from_reader(bytes).into_records();
     (2..).zip(records.map(|record| {
-        let cells: Vec<String> = record.ok()?.iter().take(N).map(|cell| unguard(cell).to_owned()).collect();
+        let cells: Vec<String> = record.ok()?.iter().take(N).map(|cell| unguard(cell).into_owned()).collect();
         cells.try_into().ok()
     }))
 }
@@ -43,12 +67,22 @@ mod tests {
 
     use super::*;
 
+    #[test]
+    fn apostrophes_that_a_person_typed_stay() {
+        for text in ["font: x, '-apple-system'", "'tis", "a;'=b"] {
+            assert_eq!(unguard(text), text);
+        }
+        assert_eq!(unguard("'=a;=b"), "=a;=b");
+    }
+
     proptest! {
         #![proptest_config(crate::base::seeded())]
 
         #[test]
-        fn guarded_cells_are_inert_and_read_back(text in "['=+@# a,\"\n-]{0,6}") {
-            prop_assert!(!guard(&text).trim_start_matches(' ').starts_with(SPECIAL));
+        fn guarded_cells_are_inert_and_read_back(text in "['=+@# a,;|\t\r\"\n-]{0,8}") {
+            for piece in guard(&text).split(SEPARATORS) {
+                prop_assert!(!piece.trim_start_matches([' ', '"']).starts_with(FORMULA_STARTS));
+            }
             let file = write(["a", "b"], [[text.clone(), "x".to_owned()]]);
             prop_assert_eq!(read(&file).collect::<Vec<_>>(), [(2, Some([text, "x".to_owned()]))]);
         }

@@ -1,4 +1,5 @@
-//! An edit is made on a copy, validated with all the other files, and only then written.
+//! The one place that writes the operator's files. An edit is made on a copy, read back, validated with all the other
+//! files, and only then written.
 
 use std::fs::File;
 use std::io::{self, Read, Seek, Write};
@@ -9,8 +10,8 @@ use std::time::{Duration, Instant};
 use toml_edit::DocumentMut;
 
 use crate::base::files::{self, Staged};
-use crate::base::invalid::{Fault, Invalid};
-use crate::config::format::{Row, RowChange, Schema, Table, Text, Values};
+use crate::base::invalid::Invalid;
+use crate::config::format::{Row, RowChange, Schema, Table, Values, edit_document};
 use crate::config::sources::Content;
 use crate::config::{FileKind, Report, Setup, Snapshot, Sources, read};
 
@@ -35,6 +36,7 @@ impl From<Invalid> for EditError {
     }
 }
 
+/// The files with an edit's changes so far, none of which is on disk yet.
 pub struct Draft<'a> {
     /// Says where the files are.
     pub current: &'a Snapshot,
@@ -128,40 +130,29 @@ impl<'a> Draft<'a> {
     pub(super) fn edit_rows(
         &mut self,
         kind: FileKind,
-        mut change: impl FnMut(&Row<'_>) -> RowChange,
+        change: impl FnMut(&Row<'_>) -> RowChange,
         otherwise: Option<Values>,
     ) -> Result<usize, EditError> {
         let (path, report) = (self.path(kind), Report::default());
         let (name, bytes) = (path.display().to_string(), self.read(path)?.unwrap_or_default());
-        let mut changed = 0;
-        let edited = Table::parse(&name, &bytes, Schema::of(kind), &report).map(|table| {
-            let counted = |row: &Row<'_>| {
-                let change = change(row);
-                changed += usize::from(!matches!(change, RowChange::Keep));
-                change
-            };
-            let edited = table.edit(counted, &[]);
-            match otherwise.filter(|_| changed == 0) {
-                Some(values) => Some(table.edit(|_| RowChange::Keep, &[values])),
-                None => (changed > 0).then_some(edited),
-            }
-        });
-        match edited.filter(|_| report.is_usable()) {
-            Some(Some(bytes)) => self.replace(path, Some(Arc::new(bytes))).map(|()| changed),
-            Some(None) => Ok(0),
-            None => Err(EditError::Invalid(report)),
+        let table = Table::parse(&name, &bytes, Schema::of(kind), &report);
+        let changes = table.as_ref().map(|table| table.changes(change)).unwrap_or_default();
+        let Some(table) = table.filter(|_| report.is_usable()) else { return Err(EditError::Invalid(report.clone())) };
+        let (changed, added) = (changes.len(), Vec::from_iter(otherwise.filter(|_| changes.is_empty())));
+        if changed + added.len() > 0 {
+            let edited = table.edit(changes, added).map_err(|(line, invalid)| refused(path, line, invalid))?;
+            self.replace(path, Some(Arc::new(edited)))?;
         }
+        Ok(changed)
     }
 
     pub(super) fn edit_settings(&mut self, change: impl FnOnce(&mut DocumentMut)) -> Result<(), EditError> {
         let path = self.path(FileKind::Settings);
-        let text = Text::decode(&self.read(path)?.unwrap_or_default())?;
-        let Ok(mut document) = text.content.replace("\r\n", "\n").parse::<DocumentMut>() else {
-            self.load()?;
-            return Err(Fault::SyntaxError.because("the settings file is not TOML", "mend it").into());
-        };
-        change(&mut document);
-        self.replace(path, Some(Arc::new(text.encode(&document.to_string().replace('\n', text.newline())))))
+        match edit_document(&self.read(path)?.unwrap_or_default(), change) {
+            Ok(edited) => self.replace(path, Some(Arc::new(edited))),
+            // If the file is at fault, loading it says where.
+            Err(invalid) => Err(self.load().err().unwrap_or_else(|| refused(path, 1, invalid))),
+        }
     }
 
     /// `false` if someone else changed a file first, and then their version is what is on disk.
@@ -216,6 +207,12 @@ fn refuse_read_only(path: &Path) -> io::Result<()> {
         return Err(io::Error::other("the file or its folder is read-only"));
     }
     Ok(())
+}
+
+fn refused(path: &Path, line: usize, invalid: Invalid) -> EditError {
+    let report = Report::default();
+    report.error(&path.display().to_string(), line, invalid);
+    EditError::Invalid(report)
 }
 
 fn unwritable(path: &Path, error: &io::Error) -> EditError {

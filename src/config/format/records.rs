@@ -5,12 +5,14 @@ use std::ops::Range;
 
 use csv_core::{ReadFieldResult, Reader, ReaderBuilder};
 
+use super::text::line_endings;
 use crate::base::invalid::{Fault, Invalid};
 use crate::base::spreadsheet;
 
-const MAX_CELL_BYTES: usize = 64 << 10;
+pub const MAX_CELL_BYTES: usize = 64 << 10;
 const MAX_COLUMNS: usize = 16_384;
 
+/// One row as it stands in the text. No two start on the same line.
 #[derive(Clone, Debug)]
 pub struct Record<'t> {
     pub line: usize,
@@ -38,32 +40,36 @@ pub struct Records<'t> {
 impl<'t> Records<'t> {
     pub fn new(text: &'t str, delimiter: Option<u8>) -> Self {
         let reader = delimiter.map(|delimiter| ReaderBuilder::new().delimiter(delimiter).build());
-        Self { text, at: 0, line: 1, reader, unquoted: vec![0; MAX_CELL_BYTES] }
+        Self { text, at: 0, line: 1, reader, unquoted: vec![0; MAX_CELL_BYTES + 1] }
     }
 
     fn advance_to(&mut self, at: usize) {
-        self.line += self.text.as_bytes()[self.at..at].iter().filter(|byte| **byte == b'\n').count();
+        self.line += line_endings(&self.text.as_bytes()[self.at..at]);
         self.at = at;
     }
 
     /// Moves to the next line that is neither blank nor a comment, and returns it.
     fn next_line(&mut self) -> Option<&'t str> {
-        loop {
-            let line = self.text[self.at..].split_inclusive('\n').next()?;
+        while self.at < self.text.len() {
+            let rest = &self.text[self.at..];
+            let line = &rest[..memchr::memchr2(b'\r', b'\n', rest.as_bytes()).unwrap_or(rest.len())];
             let start = trim(line).chars().next();
             if start.is_some_and(|start| start != '#' && (start != ';' || self.reader.is_some())) {
-                let content = line.trim_start_matches('\r');
-                self.at += line.len() - content.len();
-                return Some(content.trim_end_matches(['\r', '\n']));
+                return Some(line);
             }
-            self.advance_to(self.at + line.len());
+            let after = rest[line.len()..].trim_start_matches('\r');
+            self.advance_to(self.text.len() - after.strip_prefix('\n').unwrap_or(after).len());
         }
+        None
     }
 
     fn bare_record(&mut self, line: &'t str) -> Record<'t> {
         let span = self.at..self.at + line.len();
         let (entry, comment) = line.split_once(['#', ';']).unwrap_or((line, ""));
-        let [entry, comment] = [entry, comment].map(|text| trim(trim(text).trim_matches(['"', ','])));
+        // A spreadsheet puts the whole line in quotes if it holds a comma.
+        let is_quoted = trim(entry).matches('"').count() == 1;
+        let comment = if is_quoted { trim(comment).trim_end_matches(['"', ',']) } else { comment };
+        let (entry, comment) = (trim(trim(entry).trim_matches(['"', ','])), bare_comment(comment));
         let record = Record {
             line: self.line,
             span: span.clone(),
@@ -86,7 +92,7 @@ impl<'t> Records<'t> {
             if result == ReadFieldResult::InputEmpty {
                 result = reader.read_field(&[], &mut self.unquoted[written..]).0;
             }
-            if result == ReadFieldResult::OutputFull || cells.len() == MAX_COLUMNS {
+            if result == ReadFieldResult::OutputFull || written > MAX_CELL_BYTES || cells.len() == MAX_COLUMNS {
                 let cause = "a cell is over 64 KiB, or the row has too many";
                 return Err(Fault::RangeError.because(cause, "shorten it, or close the quote that opens it"));
             }
@@ -138,16 +144,28 @@ impl<'t> Iterator for Records<'t> {
     }
 }
 
+/// A bare list's comment without the padding, empty cells and quotes that a spreadsheet puts round it.
+pub fn bare_comment(mut text: &str) -> &str {
+    loop {
+        let unpadded = trim(trim(text).trim_matches([',', ';']));
+        let inner = unpadded.strip_prefix('"').and_then(|rest| rest.strip_suffix('"')).unwrap_or(unpadded);
+        if inner.len() == text.len() {
+            return text;
+        }
+        text = inner;
+    }
+}
+
 /// Also drops the invisible characters that come along with pasted text.
-fn trim(text: &str) -> &str {
+pub fn trim(text: &str) -> &str {
     text.trim_matches(|c: char| c.is_whitespace() || matches!(c, '\u{feff}' | '\u{200b}' | '\u{200e}' | '\u{200f}'))
 }
 
 /// `'=x` and `="007"` are how spreadsheets are told that a cell is plain text.
 fn undo_text_marks(text: &mut Cow<'_, str>) {
     let formula = text.strip_prefix("=\"").and_then(|rest| rest.strip_suffix('"'));
-    let plain = formula.unwrap_or_else(|| spreadsheet::unguard(text));
+    let plain = formula.map_or_else(|| spreadsheet::unguard(text), Cow::Borrowed);
     if plain.len() < text.len() {
-        *text = plain.to_owned().into();
+        *text = plain.into_owned().into();
     }
 }

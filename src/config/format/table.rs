@@ -1,17 +1,16 @@
 //! The one reader of the operator's CSV files. It finds the separator and the header, and hands out rows.
 
-use std::ops::Range;
-
-use super::records::{Record, Records};
+use super::header::{self, Header, is_separator_line};
+use super::records::{MAX_CELL_BYTES, Record, Records};
 use super::{Cell, Row, Schema, Text};
+use crate::base::clip;
 use crate::base::invalid::{Fault, Invalid, quoted, suggest};
 use crate::config::{Report, Severity};
 use crate::identity::networks;
 
 const MAX_ROWS: usize = 2_000_000;
-/// The header must be among this many records at the top.
-const HEADER_SEARCH: usize = 20;
 
+/// A CSV file or a bare list whose top has been checked.
 pub struct Table<'a> {
     pub(super) file: &'a str,
     pub(super) text: Text,
@@ -21,19 +20,12 @@ pub struct Table<'a> {
     pub(super) report: &'a Report,
 }
 
-pub(super) struct Header {
-    pub delimiter: u8,
-    pub span: Range<usize>,
-    /// `None` for a column that we do not read.
-    pub columns: Vec<Option<&'static str>>,
-}
-
 impl<'a> Table<'a> {
     /// `None` if the file cannot be read at all, and then the report says why.
     pub fn parse(file: &'a str, bytes: &[u8], schema: &'static Schema, report: &'a Report) -> Option<Self> {
         let text = Text::decode(bytes).map_err(|invalid| report.error(file, 1, invalid)).ok()?;
         let errors_before = report.count(Severity::Error);
-        let table = Self { file, header: find_header(&text.content, schema), text, schema, report };
+        let table = Self { file, header: header::find(&text.content, schema), text, schema, report };
         table.check_top();
         (report.count(Severity::Error) == errors_before).then_some(table)
     }
@@ -48,7 +40,6 @@ impl<'a> Table<'a> {
 
     pub(super) fn each_record(&self, mut visit: impl FnMut(&Record<'_>, &Row<'_>)) {
         let columns = self.columns();
-        let rows_start = self.header.as_ref().map_or(0, |header| header.span.end);
         for (count, record) in self.records().enumerate() {
             let record = match record {
                 Ok(record) if count <= MAX_ROWS => record,
@@ -58,7 +49,7 @@ impl<'a> Table<'a> {
                 }
                 Err((line, invalid)) => return self.error(line, invalid),
             };
-            if record.span.start < rows_start || self.repeats_header(&record) || is_separator_line(&record) {
+            if !self.is_row(&record) {
                 continue;
             }
             if record.texts().skip(columns.len()).any(|text| !text.is_empty()) {
@@ -69,12 +60,16 @@ impl<'a> Table<'a> {
                 );
                 continue;
             }
+            if record.texts().any(|text| text.len() > MAX_CELL_BYTES) {
+                let invalid = Fault::RangeError.because("the line is over 64 KiB, and is cut short", "shorten it");
+                self.report.add(Severity::Warning, self.file, record.line, "", invalid);
+            }
             let named = columns.iter().zip(record.texts()).filter(|(_, text)| !text.is_empty());
             let cell = |(column, text): (&Option<&'static str>, _)| {
                 Some(Cell {
                     name: (*column)?,
                     line: record.line,
-                    text: std::borrow::Cow::Borrowed(text),
+                    text: std::borrow::Cow::Borrowed(clip(text, MAX_CELL_BYTES)),
                     ..Cell::default()
                 })
             };
@@ -86,12 +81,18 @@ impl<'a> Table<'a> {
         Records::new(&self.text.content, self.header.as_ref().map(|header| header.delimiter))
     }
 
+    /// False for the header and what stands above it.
+    pub(super) fn is_row(&self, record: &Record<'_>) -> bool {
+        let rows_start = self.header.as_ref().map_or(0, |header| header.span.end);
+        record.span.start >= rows_start && !self.is_header(record) && !is_separator_line(record)
+    }
+
     fn error(&self, line: usize, invalid: Invalid) {
         self.report.error(self.file, line, invalid);
     }
 
-    /// As when two files were joined.
-    fn repeats_header(&self, record: &Record<'_>) -> bool {
+    /// Also true where it stands again, as when two files were joined.
+    pub(super) fn is_header(&self, record: &Record<'_>) -> bool {
         let Some(header) = &self.header else { return false };
         self.text.content[record.span.clone()].trim_start_matches('\u{feff}') == &self.text.content[header.span.clone()]
     }
@@ -113,7 +114,7 @@ impl<'a> Table<'a> {
             let remedy = "move it below the header, or start it with # if it is a title";
             if record.texts().any(|text| networks::parse(text).is_ok()) || filled >= header.columns.len().max(3) {
                 self.error(record.line, Fault::SyntaxError.because("a row stands above the header", remedy));
-            } else if filled > 1 {
+            } else if filled > 1 || record.texts().any(header::starts_with_address) {
                 let invalid = Fault::IgnoredLine.because("this line above the header is not read", remedy);
                 self.report.add(Severity::Warning, self.file, record.line, "", invalid);
             }
@@ -138,29 +139,4 @@ impl<'a> Table<'a> {
             add(Severity::Error, name, Fault::MissingRequired.because("the column is missing", "add it to the header"));
         }
     }
-}
-
-/// The record and separator that give the most known columns; the earliest, if several do.
-fn find_header(content: &str, schema: &Schema) -> Option<Header> {
-    let first_line = content.lines().next().unwrap_or("").replace('"', "");
-    let declared = first_line
-        .get(..4)
-        .filter(|start| start.eq_ignore_ascii_case("sep="))
-        .and(first_line.as_bytes().get(4).copied());
-    let delimiters = declared.filter(u8::is_ascii).into_iter().chain(*b",;\t|");
-    let candidates = delimiters.flat_map(|delimiter| {
-        Records::new(content, Some(delimiter)).take(HEADER_SEARCH).flatten().map(move |record| Header {
-            delimiter,
-            columns: record.texts().map(|heading| schema.column(heading)).collect(),
-            span: record.span,
-        })
-    });
-    let known = |header: &Header| header.columns.iter().flatten().count();
-    let best = candidates.min_by_key(|header| (std::cmp::Reverse(known(header)), header.span.start));
-    best.filter(|header| known(header) > 0)
-}
-
-/// Excel's `sep=;`.
-fn is_separator_line(record: &Record<'_>) -> bool {
-    record.line == 1 && record.cells[0].1.get(..4).is_some_and(|start| start.eq_ignore_ascii_case("sep="))
 }

@@ -1,152 +1,110 @@
-//! Changes to a CSV file that leave every other byte as the person wrote it.
+//! An edit of a CSV file, which is refused unless the new bytes read back as the old rows and that change.
 
-use std::ops::Range;
-
-use super::records::Record;
-use super::{Row, Table};
-use crate::base::spreadsheet;
+use super::records::{self, MAX_CELL_BYTES, Record};
+use super::table_splice::value_of;
+use super::text::same_lines;
+use super::{Row, RowChange, Table, Values};
+use crate::base::invalid::{Fault, Invalid, Parsed};
 use crate::config::Report;
 
-/// Cells by column name.
-pub type Values = Vec<(&'static str, String)>;
-
-pub enum RowChange {
-    Keep,
-    Remove,
-    /// Columns that are not named stay as they are.
-    Set(Values),
-}
-
-type Splice = (Range<usize>, String);
+/// Why an edit is refused, and the line that it is about.
+type Refusal = (usize, Invalid);
 
 impl Table<'_> {
-    /// The file's bytes once `change` has judged every row and `added` are at the end.
-    pub fn edit(&self, mut change: impl FnMut(&Row<'_>) -> RowChange, added: &[Values]) -> Vec<u8> {
-        let mut changes: Vec<(usize, RowChange)> = Vec::new();
-        self.each_row(|row| match change(row) {
+    /// The line and the change of each row that `judge` does not keep.
+    pub fn changes(&self, mut judge: impl FnMut(&Row<'_>) -> RowChange) -> Vec<(usize, RowChange)> {
+        let mut changes = Vec::new();
+        self.each_row(|row| match judge(row) {
             RowChange::Keep => {}
             other => changes.push((row.line, other)),
         });
-        let set = changes
-            .iter()
-            .filter_map(|(_, change)| if let RowChange::Set(values) = change { Some(values) } else { None });
-        let filled = set.chain(added).flatten().filter(|(_, text)| !text.is_empty());
-        let wanted: Vec<&str> = filled.map(|(column, _)| *column).collect();
-        let (widened, unused) = (self.with_columns(&wanted), Report::default());
-        let widened = widened.and_then(|bytes| Table::parse(self.file, &bytes, self.schema, &unused));
-        let table = widened.as_ref().unwrap_or(self);
+        changes
+    }
 
-        let mut splices = Vec::new();
-        let mut changes = changes.into_iter().peekable();
-        table.each_record(|record, _| match changes.next_if(|(line, _)| *line == record.line) {
-            Some((_, RowChange::Set(values))) => splices.extend(table.set_cells(record, &values)),
-            Some(_) => splices.push((table.whole_lines(record), String::new())),
-            None => {}
-        });
-        let mut content = apply(&table.text.content, splices);
+    /// The file's bytes with these [`Self::changes`], and with `added` at the end.
+    pub fn edit(&self, mut changes: Vec<(usize, RowChange)>, mut added: Vec<Values>) -> Result<Vec<u8>, Refusal> {
+        for (line, change) in &mut changes {
+            if let RowChange::Set(values) = change {
+                self.fit(values).map_err(|invalid| (*line, invalid))?;
+            }
+        }
+        for values in &mut added {
+            self.fit(values).map_err(|invalid| (1, invalid))?;
+        }
+        let bytes = self.splice(&changes, &added);
+        match self.first_misread(&bytes, &changes, &added) {
+            None => Ok(bytes),
+            Some(line) => {
+                let cause = "the edited file would not read back as the old rows and this one change";
+                Err((line, Fault::SyntaxError.because(cause, "use plainer or shorter text, or edit the file by hand")))
+            }
+        }
+    }
+
+    /// Turns the values into what this file can hold, or says why it cannot hold them.
+    fn fit(&self, values: &mut Values) -> Parsed<()> {
+        for (column, text) in values.iter_mut() {
+            if text.len() > MAX_CELL_BYTES {
+                return Err(Fault::RangeError.because(format!("the new {column} is over 64 KiB"), "shorten it"));
+            }
+            if text.contains('\0') {
+                return Err(Fault::TypeError.because(format!("the new {column} holds a NUL character"), "remove it"));
+            }
+            *text = records::trim(text).to_owned();
+        }
+        let expires = value_of(values, Some("expires")).is_some_and(|date| !date.is_empty());
+        if !self.stays_bare(expires) {
+            return Ok(());
+        }
+        if expires {
+            let remedy = "leave it out, or make the file a CSV with the header ip_or_cidr,description,expires";
+            return Err(Fault::ConflictingSettings.because("a bare list has no place for an expiry", remedy));
+        }
+        // No decision rests on the date of adding, so a bare list does without it.
+        values.retain(|(column, _)| *column != "added_date");
+        for (_, text) in values {
+            *text = records::bare_comment(&text.replace(['\r', '\n'], " ")).to_owned();
+        }
+        Ok(())
+    }
+
+    /// The line of the first row that `bytes` would give otherwise than it was meant.
+    fn first_misread(&self, bytes: &[u8], changes: &[(usize, RowChange)], added: &[Values]) -> Option<usize> {
+        let report = Report::default();
+        let Some(edited) = Table::parse(self.file, bytes, self.schema, &report) else { return Some(1) };
+        if self.header.is_some() && !edited.columns().starts_with(self.columns()) {
+            return Some(1);
+        }
+        let mut written = edited.records().filter(|record| !record.as_ref().is_ok_and(|one| !edited.is_row(one)));
+        let (mut changes, nothing, mut line) = (changes.iter().peekable(), Values::new(), 1);
+        for old in self.records().flatten().filter(|record| self.is_row(record)) {
+            line = old.line;
+            let values = match changes.next_if(|(changed, _)| *changed == line) {
+                Some((_, RowChange::Remove)) => continue,
+                Some((_, RowChange::Set(values))) => values,
+                Some((_, RowChange::Keep)) | None => &nothing,
+            };
+            if !matches!(written.next(), Some(Ok(new)) if edited.holds(&new, Some(&old), values)) {
+                return Some(line);
+            }
+        }
         for values in added {
-            table.add_line(&mut content, &table.line_of(values));
+            if !matches!(written.next(), Some(Ok(new)) if edited.holds(&new, None, values)) {
+                return Some(line);
+            }
         }
-        // An empty file would be taken for an accident.
-        if content.is_empty() {
-            table.add_line(&mut content, "# No entries");
-        }
-        self.text.encode(&content)
+        written.next().map(|_| line)
     }
 
-    /// The file with every wanted column, or `None` if it has them all. A bare list stays bare.
-    fn with_columns(&self, wanted: &[&str]) -> Option<Vec<u8>> {
-        let is_wanted = |column: &&str| wanted.contains(column) || self.schema.required.contains(column);
-        let mut content = self.text.content.clone();
-        let Some(header) = &self.header else {
-            if self.schema.may_be_bare && !content.trim().is_empty() {
-                return None;
-            }
-            self.add_line(
-                &mut content,
-                &self.schema.columns.iter().copied().filter(is_wanted).collect::<Vec<_>>().join(","),
-            );
-            return Some(self.text.encode(&content));
+    /// Whether `new` has `values`, and what `old` had in every other cell, those of unknown columns too.
+    fn holds(&self, new: &Record<'_>, old: Option<&Record<'_>>, values: &Values) -> bool {
+        let columns = self.columns();
+        let (old_cells, new_cells) = (old.map_or(&[][..], |old| &old.cells), &new.cells);
+        let is_as_meant = |position: usize| {
+            let [old, new] = [old_cells, new_cells].map(|cells| cells.get(position).map_or("", |(_, text)| text));
+            same_lines(new, value_of(values, columns.get(position).copied().flatten()).unwrap_or(old))
         };
-        let absent = self.schema.columns.iter().copied().filter(|column| !header.columns.contains(&Some(column)));
-        let missing: Vec<&str> = absent.filter(is_wanted).collect();
-        if missing.is_empty() {
-            return None;
-        }
-        let (delimiter, width) = (self.delimiter(), header.columns.len() + missing.len());
-        let mut splices = vec![(header.span.end..header.span.end, format!("{delimiter}{}", missing.join(&delimiter)))];
-        self.each_record(|record, _| {
-            splices
-                .push((record.span.end..record.span.end, delimiter.repeat(width.saturating_sub(record.cells.len()))));
-        });
-        Some(self.text.encode(&apply(&content, splices)))
+        values.iter().all(|(column, text)| text.is_empty() || columns.contains(&Some(column)))
+            && (0..columns.len().max(old_cells.len()).max(new_cells.len())).all(is_as_meant)
     }
-
-    fn set_cells(&self, record: &Record<'_>, values: &Values) -> Vec<Splice> {
-        if self.header.is_none() {
-            let entry = ("ip_or_cidr", record.cells[0].1.to_string());
-            return vec![(record.span.clone(), self.line_of(&values.iter().cloned().chain([entry]).collect()))];
-        }
-        let (mut splices, mut tail) = (Vec::new(), String::new());
-        for (position, column) in self.columns().iter().enumerate() {
-            match (record.cells.get(position), value_of(values, *column)) {
-                (Some((span, old)), Some(new)) if old != new => splices.push((span.clone(), self.cell(new))),
-                (Some(_), _) => {}
-                (None, new) => tail += &(self.delimiter() + &self.cell(new.unwrap_or(""))),
-            }
-        }
-        splices.push((record.span.end..record.span.end, tail));
-        splices
-    }
-
-    fn line_of(&self, values: &Values) -> String {
-        let texts: Vec<&str> = self.columns().iter().map(|column| value_of(values, *column).unwrap_or("")).collect();
-        match texts[..] {
-            _ if self.header.is_some() => {
-                texts.iter().map(|text| self.cell(text)).collect::<Vec<_>>().join(&self.delimiter())
-            }
-            // Without separators, no part of the comment can open as a cell of its own.
-            [entry, comment] if !comment.is_empty() => {
-                format!("{entry} # {}", comment.replace(['\r', '\n', '\t', ',', ';'], " "))
-            }
-            _ => texts.concat(),
-        }
-    }
-
-    fn cell(&self, text: &str) -> String {
-        let guarded = spreadsheet::guard(text);
-        let needs_quotes = guarded.contains(['"', '\r', '\n', ',', ';', '\t']) || guarded.contains(&self.delimiter());
-        if needs_quotes { format!("\"{}\"", guarded.replace('"', "\"\"")) } else { guarded.into_owned() }
-    }
-
-    fn delimiter(&self) -> String {
-        char::from(self.header.as_ref().map_or(b',', |header| header.delimiter)).to_string()
-    }
-
-    fn whole_lines(&self, record: &Record<'_>) -> Range<usize> {
-        let after = &self.text.content[record.span.end..];
-        let ending = ["\r\n", "\n", "\r"].into_iter().find(|ending| after.starts_with(ending));
-        record.span.start..record.span.end + ending.map_or(0, str::len)
-    }
-
-    fn add_line(&self, content: &mut String, line: &str) {
-        if !content.is_empty() && !content.ends_with('\n') {
-            content.push_str(self.text.newline());
-        }
-        content.extend([line, self.text.newline()]);
-    }
-}
-
-fn value_of<'v>(values: &'v Values, column: Option<&str>) -> Option<&'v str> {
-    values.iter().find(|(name, _)| Some(*name) == column).map(|(_, text)| text.as_str())
-}
-
-/// `splices` come in order and do not overlap.
-fn apply(content: &str, splices: Vec<Splice>) -> String {
-    let (mut result, mut copied) = (String::with_capacity(content.len()), 0);
-    for (span, replacement) in splices {
-        result.extend([&content[copied..span.start], &replacement]);
-        copied = span.end;
-    }
-    result + &content[copied..]
 }

@@ -13,9 +13,10 @@ enum Encoding {
     Windows1252,
 }
 
+/// Decoded text that remembers how it was saved.
 #[derive(Clone, Debug, Default)]
 pub struct Text {
-    /// Lines end in LF or CRLF.
+    /// A file that has only CR has LF here. Any other keeps its line endings, which may be mixed.
     pub content: String,
     encoding: Encoding,
     has_bom: bool,
@@ -62,7 +63,8 @@ impl Text {
 
     /// `content` as this file was encoded. What Windows-1252 cannot hold makes it UTF-8 with a mark, which Excel reads.
     pub fn encode(&self, content: &str) -> Vec<u8> {
-        let content = if self.ends_lines_with_cr { &content.replace('\n', "\r") } else { content };
+        let content =
+            if self.ends_lines_with_cr { &content.replace("\r\n", "\n").replace('\n', "\r") } else { content };
         let marked = |mark: bool| format!("{}{content}", if mark { "\u{feff}" } else { "" });
         match self.encoding {
             Encoding::Utf8 => marked(self.has_bom).into_bytes(),
@@ -83,6 +85,22 @@ impl Text {
     }
 }
 
+/// How many lines end within `text`, by LF, CRLF or CR. Some programs write CRLF as CR CR LF, which is one ending.
+pub(super) fn line_endings(text: &[u8]) -> usize {
+    let in_piece = |piece: &[u8]| {
+        let has_lf = piece.ends_with(b"\n");
+        let before_ending = piece.iter().rev().skip_while(|byte| has_lf && matches!(byte, b'\r' | b'\n'));
+        usize::from(has_lf) + before_ending.filter(|byte| **byte == b'\r').count()
+    };
+    text.split_inclusive(|byte| *byte == b'\n').map(in_piece).sum()
+}
+
+/// Whether two values differ at most in how they spell their line breaks, which is the file's choice.
+pub(super) fn same_lines<'t>(one: &'t str, other: &'t str) -> bool {
+    let lines = |text| str::split(text, ['\r', '\n']).filter(|line| !line.is_empty());
+    one == other || lines(one).eq(lines(other))
+}
+
 /// For bytes that are not UTF-8. Any of them read as Windows-1252, but Western words have no four special letters in a row.
 fn line_in_another_encoding(bytes: &[u8]) -> Option<usize> {
     let holds_utf8 = bytes.utf8_chunks().any(|chunk| !chunk.valid().is_ascii());
@@ -93,5 +111,12 @@ fn line_in_another_encoding(bytes: &[u8]) -> Option<usize> {
         true => str::from_utf8(line).is_err(),
         false => line.iter().any(is_unassigned) || line.windows(4).any(|run| run.iter().all(is_special)),
     };
-    bytes.split(|byte| *byte == b'\n').position(is_foreign).map(|index| index + 1)
+    let mut start = 0;
+    for line in bytes.split_inclusive(|byte| matches!(byte, b'\r' | b'\n')) {
+        if is_foreign(line) {
+            return Some(line_endings(&bytes[..start]) + 1);
+        }
+        start += line.len();
+    }
+    None
 }

@@ -203,3 +203,27 @@ fn a_reset_does_not_put_a_cookie_in_the_audit_trail() {
     admin.ok("POST", "/admin/rate-limits/s3cr3t42/reset", json!({}));
     assert_eq!(admin.get("/admin/audit")["entries"][0]["target"], "s3…");
 }
+
+#[test]
+fn revoking_one_client_among_rows_that_end_in_cr_spares_the_others() {
+    let site = Site::new("").file("clients.csv", "api_key,client_name,tier\ra,ann,free\rb,bob,free\rc,cy,free\n");
+    assert_eq!(site.run("keys revoke bob").0, 0);
+    let gateway = site.start();
+    assert_eq!(["a", "b", "c"].map(|key| gateway.get("/").key(key).status()), [200, 401, 200]);
+}
+
+#[test]
+fn no_description_changes_who_else_is_blocked_or_outgrows_a_cell() {
+    let header = "see\nip_or_cidr;description;added_date;expires\n198.51.100.0/24\n#";
+    for file in ["ip_or_cidr,description\n192.0.2.1,old\n", "192.0.2.1 # old\n"] {
+        let site = Site::new("").with_admin().file("ip_blocklist.csv", file);
+        let gateway = site.start();
+        let admin = site.log_in(&gateway, "operator");
+        let add = |ip, text: &str| admin.send("POST", "/admin/blocklist/add", json!({"ip": ip, "description": text}));
+        let (status, reason) = add("192.0.2.2", &"a".repeat(70_000)).error();
+        assert_eq!((status, site.read("ip_blocklist.csv")), (400, file.to_owned()), "{reason}");
+        assert_eq!([add("192.0.2.2", header).status(), add("192.0.2.3", "abuse | ip").status()], [200, 200]);
+        let status = |address| gateway.get("/").forwarded_for(address).status();
+        assert_eq!(["192.0.2.1", "192.0.2.2", "192.0.2.3", "198.51.100.7"].map(status), [403, 403, 403, 200]);
+    }
+}
