@@ -1,52 +1,33 @@
-//! Lets a request through only if its caller has the role that the OpenAPI document gives the route.
+//! Lets a request through only if its caller has the role that the route needs.
 
-use std::sync::Arc;
-
-use axum::extract::{MatchedPath, Request, State};
+use axum::extract::{Request, State};
 use axum::http::{HeaderMap, Method, StatusCode, header};
 use axum::middleware::Next;
 use axum::response::Response;
-use serde_json::Value;
+use cookie::Cookie;
 
 use super::auth::{Principal, Role, csrf_token};
 use super::{ApiError, ApiResult, App};
-use crate::base::values;
 
 pub const COOKIE: &str = "gateway_session";
 
-/// `None` for a route that anyone may use. One that names no role is closed to all.
-fn required_role(document: &Value, method: &Method, path: &str) -> ApiResult<Option<Role>> {
-    let method = if method == Method::HEAD { "get".to_owned() } else { method.as_str().to_lowercase() };
-    let operation = &document["paths"][path][method];
-    if operation.is_null() {
-        return Err(ApiError::new(StatusCode::METHOD_NOT_ALLOWED, "The route does not take this method"));
+pub async fn admit(State((app, role)): State<(App, Role)>, mut request: Request, next: Next) -> ApiResult<Response> {
+    let mut who = identify(&app, request.method(), request.headers()).await?;
+    who.require(role)?;
+    if let Some(reason) = request.headers().get("x-audit-reason") {
+        who.reason = percent_encoding::percent_decode(reason.as_bytes()).decode_utf8_lossy().into_owned();
     }
-    let security = &operation["security"][0];
-    match security["bearer"][0].as_str().and_then(|role| values::choice(role, &Role::NAMES).ok()) {
-        None if security.as_object().is_some_and(|schemes| schemes.is_empty()) => Ok(None),
-        None => Err(ApiError::new(StatusCode::FORBIDDEN, "The route has no role")),
-        role => Ok(role),
-    }
+    request.extensions_mut().insert(who);
+    Ok(next.run(request).await)
 }
 
-pub async fn admit(
-    State((app, document)): State<(App, Arc<Value>)>,
-    path: MatchedPath,
-    mut request: Request,
-    next: Next,
-) -> ApiResult<Response> {
-    let is_opened = path.as_str() == "/metrics" && app.settings.open_metrics;
-    if let Some(role) = required_role(&document, request.method(), path.as_str())?.filter(|_| !is_opened) {
-        let mut who = identify(&app, request.method(), request.headers()).await?;
-        if who.role < role {
+impl Principal {
+    pub fn require(&self, role: Role) -> ApiResult<()> {
+        if self.role < role {
             return Err(ApiError::new(StatusCode::FORBIDDEN, format!("This needs the {} role", role.name())));
         }
-        let reason =
-            request.headers().get("x-audit-reason").map(|reason| percent_encoding::percent_decode(reason.as_bytes()));
-        who.reason = reason.map(|reason| reason.decode_utf8_lossy().into_owned()).unwrap_or_default();
-        request.extensions_mut().insert(who);
+        Ok(())
     }
-    Ok(next.run(request).await)
 }
 
 async fn identify(app: &App, method: &Method, headers: &HeaderMap) -> ApiResult<Principal> {
@@ -55,18 +36,12 @@ async fn identify(app: &App, method: &Method, headers: &HeaderMap) -> ApiResult<
     let secret = match bearer {
         Some(secret) => String::from_utf8_lossy(secret).into_owned(),
         None => {
-            let mut cookies = headers
-                .get_all(header::COOKIE)
-                .iter()
-                .filter_map(|line| line.to_str().ok())
-                .flat_map(|line| line.split(';'));
-            let secret =
-                cookies.find_map(|cookie| cookie.trim().strip_prefix(COOKIE)?.strip_prefix('=')).ok_or_else(unknown)?;
+            let secret = session_cookie(headers).ok_or_else(unknown)?;
             // A browser sends the cookie for any page that asks, but only our own page can know this token.
-            if !method.is_safe() && headers.get("x-csrf-token").is_none_or(|sent| *sent != csrf_token(secret)) {
+            if !method.is_safe() && headers.get("x-csrf-token").is_none_or(|sent| *sent != csrf_token(&secret)) {
                 return Err(ApiError::new(StatusCode::FORBIDDEN, "The X-CSRF-Token header is missing or wrong"));
             }
-            secret.to_owned()
+            secret
         }
     };
     app.blocking(move |app| Ok(app.logins.identify(&app.accounts.read()?, &secret, app.now())))
@@ -74,14 +49,8 @@ async fn identify(app: &App, method: &Method, headers: &HeaderMap) -> ApiResult<
         .ok_or_else(unknown)
 }
 
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn a_route_without_a_role_is_closed() {
-        let document = serde_json::json!({"paths": {"/new": {"get": {"responses": {}}}}});
-        assert!(required_role(&document, &Method::GET, "/new").is_err());
-        assert!(required_role(&document, &Method::GET, "/undocumented").is_err());
-    }
+fn session_cookie(headers: &HeaderMap) -> Option<String> {
+    let lines = headers.get_all(header::COOKIE).iter().map(|line| String::from_utf8_lossy(line.as_bytes()));
+    let mut cookies = lines.flat_map(Cookie::split_parse).flatten();
+    cookies.find(|cookie| cookie.name() == COOKIE).map(|cookie| cookie.value().to_owned())
 }

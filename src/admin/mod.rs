@@ -5,6 +5,7 @@ mod dashboard;
 mod error;
 mod extract;
 mod guard;
+mod route;
 mod routes;
 mod server;
 

@@ -11,8 +11,20 @@ pub use totp::Seed;
 
 /// Each can do all that the one before can.
 #[derive(
-    Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize, utoipa::ToSchema, clap::ValueEnum,
+    Clone,
+    Copy,
+    Debug,
+    PartialEq,
+    Eq,
+    PartialOrd,
+    Ord,
+    Serialize,
+    Deserialize,
+    utoipa::ToSchema,
+    clap::ValueEnum,
+    strum::IntoStaticStr,
 )]
+#[strum(serialize_all = "snake_case")]
 #[serde(rename_all = "snake_case")]
 pub enum Role {
     Viewer,
@@ -21,11 +33,8 @@ pub enum Role {
 }
 
 impl Role {
-    pub const NAMES: [(&str, Self); 3] =
-        [("viewer", Self::Viewer), ("operator", Self::Operator), ("admin", Self::Admin)];
-
     pub fn name(self) -> &'static str {
-        Self::NAMES[self as usize].0
+        self.into()
     }
 }
 

@@ -5,20 +5,24 @@ use axum::{Extension, Json};
 use serde::Deserialize;
 use serde_json::{Value, json};
 use utoipa::ToSchema;
-use utoipa_axum::router::OpenApiRouter;
 use utoipa_axum::routes;
 
 use super::{Page, date};
-use crate::admin::auth::Principal;
+use crate::admin::auth::{Principal, Role};
 use crate::admin::extract::Input;
+use crate::admin::route::Route;
 use crate::admin::{Admin, ApiError, ApiResult, App};
 use crate::base::clip;
 use crate::base::clock::DAY;
 use crate::identity::blocks::{Block, BlockKind};
 use crate::identity::clients::Fingerprint;
 
-pub fn routes() -> OpenApiRouter<App> {
-    OpenApiRouter::new().routes(routes!(list_blocks, place_block, lift_block))
+pub fn routes() -> Vec<Route> {
+    vec![
+        Route::needing(Role::Viewer, routes!(list_blocks)),
+        Route::needing(Role::Operator, routes!(place_block)),
+        Route::needing(Role::Operator, routes!(lift_block)),
+    ]
 }
 
 #[derive(Deserialize, ToSchema)]
@@ -53,7 +57,7 @@ fn shown(app: &Admin, block: &Block) -> Value {
 }
 
 /// The blocks in force, newest first
-#[utoipa::path(get, path = "/admin/blocks", security(("bearer" = ["viewer"])), params(Page),
+#[utoipa::path(get, path = "/admin/blocks", params(Page),
     responses((status = 200, description = "blocks, and the fleet's key revocations")))]
 async fn list_blocks(State(app): State<App>, Input(page): Input<Page>) -> ApiResult {
     app.blocking(move |app| {
@@ -70,7 +74,7 @@ async fn list_blocks(State(app): State<App>, Input(page): Input<Page>) -> ApiRes
 }
 
 /// Block an address, a range, a key or a client
-#[utoipa::path(post, path = "/admin/blocks", security(("bearer" = ["operator"])), request_body = BlockRequest,
+#[utoipa::path(post, path = "/admin/blocks", request_body = BlockRequest,
     responses((status = 200, description = "The block, and whether it was saved to disk")))]
 async fn place_block(
     State(app): State<App>,
@@ -97,7 +101,7 @@ async fn place_block(
 }
 
 /// Lift a block
-#[utoipa::path(delete, path = "/admin/blocks", security(("bearer" = ["operator"])), request_body = BlockRequest,
+#[utoipa::path(delete, path = "/admin/blocks", request_body = BlockRequest,
     responses((status = 200, description = "Lifted")))]
 async fn lift_block(
     State(app): State<App>,
@@ -105,7 +109,7 @@ async fn lift_block(
     Input(asked): Input<BlockRequest>,
 ) -> ApiResult {
     // Only an admin can revoke a key, so only an admin can undo it.
-    if asked.kind == Some(BlockKind::RevokedKey) && who.role < crate::admin::auth::Role::Admin {
+    if asked.kind == Some(BlockKind::RevokedKey) && who.role < Role::Admin {
         return Err(ApiError::new(axum::http::StatusCode::FORBIDDEN, "Lifting a revocation needs the admin role"));
     }
     app.blocking(move |app| {

@@ -5,22 +5,26 @@ use axum::{Extension, Json};
 use serde::Deserialize;
 use serde_json::{Value, json};
 use utoipa::ToSchema;
-use utoipa_axum::router::OpenApiRouter;
 use utoipa_axum::routes;
 
 use super::{Page, date};
-use crate::admin::auth::Principal;
+use crate::admin::auth::{Principal, Role};
 use crate::admin::extract::Input;
+use crate::admin::route::Route;
 use crate::admin::{ApiResult, App};
 use crate::config::change::NewKey;
 use crate::identity::clients::Fingerprint;
 
-pub fn routes() -> OpenApiRouter<App> {
-    OpenApiRouter::new().routes(routes!(list_clients, add_key, revoke_keys))
+pub fn routes() -> Vec<Route> {
+    vec![
+        Route::needing(Role::Viewer, routes!(list_clients)),
+        Route::needing(Role::Admin, routes!(add_key)),
+        Route::needing(Role::Admin, routes!(revoke_keys)),
+    ]
 }
 
 /// Every key, by its id, and every address range
-#[utoipa::path(get, path = "/admin/clients", security(("bearer" = ["viewer"])), params(Page),
+#[utoipa::path(get, path = "/admin/clients", params(Page),
     responses((status = 200, description = "clients, total, ranges and tiers")))]
 async fn list_clients(State(app): State<App>, Input(page): Input<Page>) -> ApiResult {
     app.blocking(move |app| {
@@ -72,7 +76,7 @@ struct KeyRequest {
 }
 
 /// Make a key for a new or an existing client
-#[utoipa::path(post, path = "/admin/clients", security(("bearer" = ["admin"])), request_body = KeyRequest,
+#[utoipa::path(post, path = "/admin/clients", request_body = KeyRequest,
     responses((status = 200, description = "apiKey and any signingSecret, shown only this once, with keyId")))]
 async fn add_key(
     State(app): State<App>,
@@ -112,7 +116,7 @@ struct Revocation {
 }
 
 /// Revoke one key, or all of a client's
-#[utoipa::path(delete, path = "/admin/clients", security(("bearer" = ["admin"])), request_body = Revocation,
+#[utoipa::path(delete, path = "/admin/clients", request_body = Revocation,
     responses((status = 200, description = "revoked: the ids of the keys, whose rows are now inactive")))]
 async fn revoke_keys(
     State(app): State<App>,

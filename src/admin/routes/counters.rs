@@ -7,11 +7,11 @@ use axum::{Extension, Json};
 use serde::Deserialize;
 use serde_json::{Map, Value, json};
 use utoipa::ToSchema;
-use utoipa_axum::router::OpenApiRouter;
 use utoipa_axum::routes;
 
-use crate::admin::auth::Principal;
+use crate::admin::auth::{Principal, Role};
 use crate::admin::extract::{Input, Name};
+use crate::admin::route::Route;
 use crate::admin::{ApiError, ApiResult, App};
 use crate::base::clip;
 use crate::base::invalid::{Fault, quoted, suggest};
@@ -23,16 +23,18 @@ use crate::limit::MAX_LIMIT;
 use crate::pipeline::explain::{Question, client_named};
 use crate::policy::Part;
 
-pub fn routes() -> OpenApiRouter<App> {
-    OpenApiRouter::new()
-        .routes(routes!(standing))
-        .routes(routes!(reset))
-        .routes(routes!(get_tier, put_tier))
-        .routes(routes!(explain))
+pub fn routes() -> Vec<Route> {
+    vec![
+        Route::needing(Role::Viewer, routes!(standing)),
+        Route::needing(Role::Operator, routes!(reset)),
+        Route::needing(Role::Viewer, routes!(get_tier)),
+        Route::needing(Role::Admin, routes!(put_tier)),
+        Route::needing(Role::Viewer, routes!(explain)),
+    ]
 }
 
 /// Where a client, an address or another counted value stands
-#[utoipa::path(get, path = "/admin/rate-limits/{client}", security(("bearer" = ["viewer"])), params(("client" = String, Path)),
+#[utoipa::path(get, path = "/admin/rate-limits/{client}", params(("client" = String, Path)),
     responses((status = 200, description = "clientName, tier, windows, counters and addresses")))]
 async fn standing(State(app): State<App>, Name(name): Name) -> ApiResult {
     let snapshot = app.config().snapshot();
@@ -69,7 +71,7 @@ pub struct Reason {
 }
 
 /// Clear every counter of a client, an address or another counted value
-#[utoipa::path(post, path = "/admin/rate-limits/{client}/reset", security(("bearer" = ["operator"])), params(("client" = String, Path)),
+#[utoipa::path(post, path = "/admin/rate-limits/{client}/reset", params(("client" = String, Path)),
     request_body = Option<Reason>, responses((status = 200, description = "countersReset")))]
 async fn reset(
     State(app): State<App>,
@@ -99,7 +101,7 @@ fn without_secret(snapshot: &Snapshot, value: &str) -> String {
 }
 
 /// A tier's limits
-#[utoipa::path(get, path = "/admin/rate-limits/tier/{tier}", security(("bearer" = ["viewer"])), params(("tier" = String, Path)),
+#[utoipa::path(get, path = "/admin/rate-limits/tier/{tier}", params(("tier" = String, Path)),
     responses((status = 200, description = "tier, second, minute, hour and day")))]
 async fn get_tier(State(app): State<App>, Name(name): Name) -> ApiResult {
     let snapshot = app.config().snapshot();
@@ -111,7 +113,7 @@ async fn get_tier(State(app): State<App>, Name(name): Name) -> ApiResult {
 /// Change a tier's limits
 ///
 /// Send any of `second`, `minute`, `hour` and `day`. `null` removes that window.
-#[utoipa::path(put, path = "/admin/rate-limits/tier/{tier}", security(("bearer" = ["admin"])), params(("tier" = String, Path)),
+#[utoipa::path(put, path = "/admin/rate-limits/tier/{tier}", params(("tier" = String, Path)),
     request_body = BTreeMap<String, Option<u64>>, responses((status = 200, description = "The tier as it now is")))]
 async fn put_tier(
     State(app): State<App>,
@@ -149,7 +151,7 @@ struct ExplainRequest {
 }
 
 /// Run a described request through the pipeline without charging it
-#[utoipa::path(post, path = "/admin/explain", security(("bearer" = ["viewer"])), request_body = ExplainRequest,
+#[utoipa::path(post, path = "/admin/explain", request_body = ExplainRequest,
     responses((status = 200, description = "decision, reason, client, lists, and layers with their candidates and counters")))]
 async fn explain(State(app): State<App>, Input(asked): Input<ExplainRequest>) -> ApiResult {
     let ExplainRequest { method, path, ip, headers, body, client } = asked;

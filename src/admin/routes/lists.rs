@@ -5,20 +5,25 @@ use axum::{Extension, Json};
 use serde::Deserialize;
 use serde_json::{Value, json};
 use utoipa::ToSchema;
-use utoipa_axum::router::OpenApiRouter;
 use utoipa_axum::routes;
 
 use super::{Page, changed, date};
-use crate::admin::auth::Principal;
+use crate::admin::auth::{Principal, Role};
 use crate::admin::extract::Input;
+use crate::admin::route::Route;
 use crate::admin::{ApiResult, App};
 use crate::config::{FileKind, Snapshot};
 use crate::identity::networks;
 use crate::observe::{List, Records};
 
-pub fn routes() -> OpenApiRouter<App> {
-    let router = OpenApiRouter::new().routes(routes!(both_lists));
-    router.routes(routes!(allow)).routes(routes!(disallow)).routes(routes!(block)).routes(routes!(unblock))
+pub fn routes() -> Vec<Route> {
+    vec![
+        Route::needing(Role::Viewer, routes!(both_lists)),
+        Route::needing(Role::Operator, routes!(allow)),
+        Route::needing(Role::Operator, routes!(disallow)),
+        Route::needing(Role::Operator, routes!(block)),
+        Route::needing(Role::Operator, routes!(unblock)),
+    ]
 }
 
 #[derive(Deserialize, ToSchema)]
@@ -56,7 +61,7 @@ pub(super) fn entries(snapshot: &Snapshot, records: &Records, list: List, page: 
 }
 
 /// Both lists, with each entry's hits
-#[utoipa::path(get, path = "/admin/lists", security(("bearer" = ["viewer"])), params(Page),
+#[utoipa::path(get, path = "/admin/lists", params(Page),
     responses((status = 200, description = "allowlist and blocklist, each with entries and a total")))]
 async fn both_lists(State(app): State<App>, Input(page): Input<Page>) -> ApiResult {
     app.blocking(move |app| {
@@ -83,7 +88,7 @@ async fn change(app: App, who: Principal, list: FileKind, action: &'static str, 
 }
 
 /// Add to the allowlist
-#[utoipa::path(post, path = "/admin/allowlist/add", security(("bearer" = ["operator"])), request_body = ListChange,
+#[utoipa::path(post, path = "/admin/allowlist/add", request_body = ListChange,
     responses((status = 200, description = "On disk and in force")))]
 async fn allow(
     State(app): State<App>,
@@ -94,7 +99,7 @@ async fn allow(
 }
 
 /// Remove from the allowlist
-#[utoipa::path(delete, path = "/admin/allowlist/remove", security(("bearer" = ["operator"])), request_body = ListChange,
+#[utoipa::path(delete, path = "/admin/allowlist/remove", request_body = ListChange,
     responses((status = 200, description = "On disk and in force")))]
 async fn disallow(
     State(app): State<App>,
@@ -105,7 +110,7 @@ async fn disallow(
 }
 
 /// Add to the blocklist
-#[utoipa::path(post, path = "/admin/blocklist/add", security(("bearer" = ["operator"])), request_body = ListChange,
+#[utoipa::path(post, path = "/admin/blocklist/add", request_body = ListChange,
     responses((status = 200, description = "On disk and in force")))]
 async fn block(
     State(app): State<App>,
@@ -116,7 +121,7 @@ async fn block(
 }
 
 /// Remove from the blocklist
-#[utoipa::path(delete, path = "/admin/blocklist/remove", security(("bearer" = ["operator"])), request_body = ListChange,
+#[utoipa::path(delete, path = "/admin/blocklist/remove", request_body = ListChange,
     responses((status = 200, description = "On disk and in force")))]
 async fn unblock(
     State(app): State<App>,

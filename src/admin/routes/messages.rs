@@ -5,24 +5,26 @@ use axum::{Extension, Json};
 use serde::Deserialize;
 use serde_json::json;
 use utoipa::ToSchema;
-use utoipa_axum::router::OpenApiRouter;
 use utoipa_axum::routes;
 
 use super::counters::Reason;
-use crate::admin::auth::Principal;
+use crate::admin::auth::{Principal, Role};
 use crate::admin::extract::{Input, Name};
+use crate::admin::route::Route;
 use crate::admin::{ApiError, ApiResult, App};
 use crate::base::invalid::{not_a, quoted};
 
-pub fn routes() -> OpenApiRouter<App> {
-    OpenApiRouter::new()
-        .routes(routes!(get_message, put_message))
-        .routes(routes!(reset_message))
-        .routes(routes!(put_contact_email))
+pub fn routes() -> Vec<Route> {
+    vec![
+        Route::needing(Role::Viewer, routes!(get_message)),
+        Route::needing(Role::Admin, routes!(put_message)),
+        Route::needing(Role::Admin, routes!(reset_message)),
+        Route::needing(Role::Admin, routes!(put_contact_email)),
+    ]
 }
 
 /// A refusal's template
-#[utoipa::path(get, path = "/admin/error-messages/{type}", security(("bearer" = ["viewer"])), params(("type" = String, Path)),
+#[utoipa::path(get, path = "/admin/error-messages/{type}", params(("type" = String, Path)),
     responses((status = 200, description = "blockType, messageTemplate, bodyTemplate, contentType, isCustom and contactEmail")))]
 async fn get_message(State(app): State<App>, Name(kind): Name) -> ApiResult {
     let (snapshot, kind) = (app.config().snapshot(), kind.to_lowercase());
@@ -60,7 +62,7 @@ struct MessageRequest {
 }
 
 /// Set a refusal's template
-#[utoipa::path(put, path = "/admin/error-messages/{type}", security(("bearer" = ["admin"])), params(("type" = String, Path)),
+#[utoipa::path(put, path = "/admin/error-messages/{type}", params(("type" = String, Path)),
     request_body = MessageRequest, responses((status = 200, description = "The template as it now is")))]
 async fn put_message(
     State(app): State<App>,
@@ -79,7 +81,7 @@ async fn put_message(
 }
 
 /// Go back to the built-in text
-#[utoipa::path(post, path = "/admin/error-messages/{type}/reset", security(("bearer" = ["admin"])), params(("type" = String, Path)),
+#[utoipa::path(post, path = "/admin/error-messages/{type}/reset", params(("type" = String, Path)),
     request_body = Option<Reason>, responses((status = 200, description = "The template as it now is")))]
 async fn reset_message(
     State(app): State<App>,
@@ -104,7 +106,7 @@ struct ContactRequest {
 }
 
 /// Set what `{{contactEmail}}` stands for
-#[utoipa::path(put, path = "/admin/error-messages/contact-email", security(("bearer" = ["admin"])), request_body = ContactRequest,
+#[utoipa::path(put, path = "/admin/error-messages/contact-email", request_body = ContactRequest,
     responses((status = 200, description = "contactEmail")))]
 async fn put_contact_email(
     State(app): State<App>,

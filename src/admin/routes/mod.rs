@@ -1,4 +1,4 @@
-//! The API. Each route's annotation is its OpenAPI entry, and the role named there is the one that is enforced.
+//! The API. Each area lists its routes with their roles, and a handler's annotation is the rest of its OpenAPI entry.
 
 mod blocks;
 mod clients;
@@ -14,19 +14,21 @@ mod versions;
 
 use std::sync::Arc;
 
-use axum::middleware::from_fn_with_state;
+use axum::http::StatusCode;
 use axum::{Extension, Json, Router};
 use serde::Deserialize;
 use serde_json::{Value, json};
 use utoipa::IntoParams;
-use utoipa_axum::router::OpenApiRouter;
 use utoipa_axum::routes;
 
-use super::{ApiError, ApiResult, App, guard};
+use super::auth::Role;
+use super::route::{self, Route};
+use super::{ApiError, ApiResult, App};
 use crate::base::{dates, values};
 
 pub fn router(app: App) -> Router {
     let areas = [
+        vec![Route::needing(Role::Viewer, routes!(openapi))],
         session::routes(),
         tokens::routes(),
         status::routes(),
@@ -39,18 +41,19 @@ pub fn router(app: App) -> Router {
         versions::routes(),
         messages::routes(),
     ];
-    let (router, document) =
-        areas.into_iter().fold(OpenApiRouter::new().routes(routes!(openapi)), OpenApiRouter::merge).split_for_parts();
+    let (router, document) = route::assemble(&app, areas.into_iter().flatten());
     let document = Arc::new(complete(json!(document)));
     router
-        .route_layer(from_fn_with_state((Arc::clone(&app), Arc::clone(&document)), guard::admit))
+        .method_not_allowed_fallback(async || {
+            ApiError::new(StatusCode::METHOD_NOT_ALLOWED, "The route does not take this method")
+        })
         .fallback(async || ApiError::not_found("There is no such route"))
         .layer(Extension(document))
         .with_state(app)
 }
 
 /// This document
-#[utoipa::path(get, path = "/admin/openapi.json", security(("bearer" = ["viewer"])), responses((status = 200, description = "OpenAPI 3.1")))]
+#[utoipa::path(get, path = "/admin/openapi.json", responses((status = 200, description = "OpenAPI 3.1")))]
 async fn openapi(Extension(document): Extension<Arc<Value>>) -> Json<Value> {
     Json((*document).clone())
 }

@@ -5,13 +5,13 @@ use axum::{Extension, Json};
 use serde::Deserialize;
 use serde_json::{Map, Value, json};
 use utoipa::IntoParams;
-use utoipa_axum::router::OpenApiRouter;
 use utoipa_axum::routes;
 
 use super::counters::Reason;
 use super::{Page, changed};
-use crate::admin::auth::Principal;
+use crate::admin::auth::{Principal, Role};
 use crate::admin::extract::{Input, Name, RawBody};
+use crate::admin::route::Route;
 use crate::admin::{ApiError, ApiResult, App};
 use crate::base::invalid::{Fault, quoted, suggest};
 use crate::base::values;
@@ -23,15 +23,17 @@ use crate::policy::{Origin, Policy};
 /// What a listing adds to a policy's own fields. They are ignored when it is sent back.
 const REPORTED_FIELDS: [&str; 5] = ["id", "score", "source", "counts", "summary"];
 
-pub fn routes() -> OpenApiRouter<App> {
-    OpenApiRouter::new()
-        .routes(routes!(list_policies))
-        .routes(routes!(put_policy, delete_policy))
-        .routes(routes!(validate))
+pub fn routes() -> Vec<Route> {
+    vec![
+        Route::needing(Role::Viewer, routes!(list_policies)),
+        Route::needing(Role::Admin, routes!(put_policy)),
+        Route::needing(Role::Admin, routes!(delete_policy)),
+        Route::needing(Role::Viewer, routes!(validate)),
+    ]
 }
 
 /// Every policy as it is written, with its score and counts
-#[utoipa::path(get, path = "/admin/policies", security(("bearer" = ["viewer"])), params(Page),
+#[utoipa::path(get, path = "/admin/policies", params(Page),
     responses((status = 200, description = "policies, total, tiers and version")))]
 async fn list_policies(State(app): State<App>, Input(page): Input<Page>) -> ApiResult {
     app.blocking(move |app| {
@@ -78,7 +80,7 @@ async fn list_policies(State(app): State<App>, Input(page): Input<Page>) -> ApiR
 }
 
 /// Create a policy, or replace all of its fields
-#[utoipa::path(put, path = "/admin/policies/{id}", security(("bearer" = ["admin"])), params(("id" = String, Path)),
+#[utoipa::path(put, path = "/admin/policies/{id}", params(("id" = String, Path)),
     request_body = BTreeMap<String, String>, responses((status = 200, description = "On disk and in force")))]
 async fn put_policy(
     State(app): State<App>,
@@ -112,7 +114,7 @@ async fn put_policy(
 }
 
 /// Delete a policy
-#[utoipa::path(delete, path = "/admin/policies/{id}", security(("bearer" = ["admin"])), params(("id" = String, Path)),
+#[utoipa::path(delete, path = "/admin/policies/{id}", params(("id" = String, Path)),
     request_body = Option<Reason>, responses((status = 200, description = "On disk and in force")))]
 async fn delete_policy(
     State(app): State<App>,
@@ -133,7 +135,7 @@ struct DocumentType {
 }
 
 /// Check the files on disk, or a JSON document, without using them
-#[utoipa::path(post, path = "/admin/policies/validate", security(("bearer" = ["viewer"])), params(DocumentType), request_body = Option<Object>,
+#[utoipa::path(post, path = "/admin/policies/validate", params(DocumentType), request_body = Option<Object>,
     responses((status = 200, description = "valid, errors and warnings"), (status = 400, description = "The same, when it is not valid")))]
 async fn validate(State(app): State<App>, uri: axum::http::Uri, RawBody(body): RawBody) -> ApiResult {
     let asked = axum::extract::Query::<DocumentType>::try_from_uri(&uri).map_err(ApiError::bad_request)?;

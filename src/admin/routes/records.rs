@@ -7,11 +7,12 @@ use axum::response::{IntoResponse, Response};
 use serde::Deserialize;
 use serde_json::{Value, json};
 use utoipa::IntoParams;
-use utoipa_axum::router::OpenApiRouter;
 use utoipa_axum::routes;
 
 use super::Page;
+use crate::admin::auth::Role;
 use crate::admin::extract::Input;
+use crate::admin::route::Route;
 use crate::admin::{ApiError, ApiResult, App};
 use crate::base::clock::DAY;
 use crate::base::invalid::Parsed;
@@ -21,8 +22,12 @@ use crate::policy::Pattern;
 
 const MAX_USAGE_ROWS: usize = 100_000;
 
-pub fn routes() -> OpenApiRouter<App> {
-    OpenApiRouter::new().routes(routes!(usage)).routes(routes!(audit)).routes(routes!(alerts))
+pub fn routes() -> Vec<Route> {
+    vec![
+        Route::needing(Role::Viewer, routes!(usage)),
+        Route::needing(Role::Viewer, routes!(audit)),
+        Route::needing(Role::Viewer, routes!(alerts)),
+    ]
 }
 
 #[derive(Deserialize, IntoParams)]
@@ -39,7 +44,7 @@ struct UsageParameters {
 }
 
 /// Allowed and refused requests by hour, client and endpoint
-#[utoipa::path(get, path = "/admin/usage", security(("bearer" = ["viewer"])), params(UsageParameters),
+#[utoipa::path(get, path = "/admin/usage", params(UsageParameters),
     responses((status = 200, description = "usage, totals and truncated; or the rows as CSV")))]
 async fn usage(
     State(app): State<App>,
@@ -113,7 +118,7 @@ fn moment(text: &str) -> Parsed<u64> {
 }
 
 /// The audit trail, newest first
-#[utoipa::path(get, path = "/admin/audit", security(("bearer" = ["viewer"])), params(Page),
+#[utoipa::path(get, path = "/admin/audit", params(Page),
     responses((status = 200, description = "entries, each with time, admin, action, target and reason")))]
 async fn audit(State(app): State<App>, Input(page): Input<Page>) -> ApiResult {
     app.blocking(move |app| {
@@ -126,7 +131,7 @@ async fn audit(State(app): State<App>, Input(page): Input<Page>) -> ApiResult {
 }
 
 /// Alerts, newest first
-#[utoipa::path(get, path = "/admin/alerts", security(("bearer" = ["viewer"])), params(Page),
+#[utoipa::path(get, path = "/admin/alerts", params(Page),
     responses((status = 200, description = "alerts, each with time, type, sign, client, policy and text")))]
 async fn alerts(State(app): State<App>, Input(page): Input<Page>) -> ApiResult {
     app.blocking(move |app| {

@@ -9,22 +9,24 @@ use axum::{Extension, Json};
 use serde::Deserialize;
 use serde_json::json;
 use utoipa::ToSchema;
-use utoipa_axum::router::OpenApiRouter;
 use utoipa_axum::routes;
 
 use crate::admin::auth::{Principal, Role, User, csrf_token};
 use crate::admin::extract::Input;
 use crate::admin::guard::COOKIE;
+use crate::admin::route::Route;
 use crate::admin::{Admin, ApiError, ApiResult, App};
 use crate::base::dates;
 use crate::observe::{Alert, AlertKind, AuditEntry};
 
-pub fn routes() -> OpenApiRouter<App> {
-    OpenApiRouter::new()
-        .routes(routes!(login))
-        .routes(routes!(logout))
-        .routes(routes!(session))
-        .routes(routes!(setup_state, setup))
+pub fn routes() -> Vec<Route> {
+    vec![
+        Route::public(routes!(login)),
+        Route::needing(Role::Viewer, routes!(logout)),
+        Route::needing(Role::Viewer, routes!(session)),
+        Route::public(routes!(setup_state)),
+        Route::public(routes!(setup)),
+    ]
 }
 
 #[derive(Deserialize, ToSchema)]
@@ -45,7 +47,7 @@ struct FirstUser {
 }
 
 /// Log in
-#[utoipa::path(post, path = "/admin/login", security(()), request_body = Credentials,
+#[utoipa::path(post, path = "/admin/login", request_body = Credentials,
     responses((status = 200, description = "token, role, expiresAt and csrfToken; also sets the session cookie")))]
 async fn login(
     State(app): State<App>,
@@ -107,14 +109,14 @@ fn cookie(app: &Admin, secret: &str, seconds: u64) -> [(header::HeaderName, Stri
 }
 
 /// End this session
-#[utoipa::path(post, path = "/admin/logout", security(("bearer" = ["viewer"])), responses((status = 200, description = "Logged out")))]
+#[utoipa::path(post, path = "/admin/logout", responses((status = 200, description = "Logged out")))]
 async fn logout(State(app): State<App>, Extension(who): Extension<Principal>) -> impl IntoResponse {
     who.session.inspect(|secret| app.logins.close_session(secret));
     (cookie(&app, "", 0), Json(json!({"success": true})))
 }
 
 /// Who the caller is
-#[utoipa::path(get, path = "/admin/session", security(("bearer" = ["viewer"])),
+#[utoipa::path(get, path = "/admin/session",
     responses((status = 200, description = "name, role, csrfToken, and whether counters are a fleet's")))]
 async fn session(State(app): State<App>, Extension(who): Extension<Principal>) -> ApiResult {
     let fleet = app.config().boot.store.redis.is_some();
@@ -127,7 +129,7 @@ async fn session(State(app): State<App>, Extension(who): Extension<Principal>) -
 }
 
 /// Whether the first user is still to be made
-#[utoipa::path(get, path = "/admin/setup", security(()), responses((status = 200, description = "needed")))]
+#[utoipa::path(get, path = "/admin/setup", responses((status = 200, description = "needed")))]
 async fn setup_state(State(app): State<App>) -> ApiResult {
     app.blocking(|app| Ok(Json(json!({"needed": app.accounts.read()?.users.is_empty()})))).await
 }
@@ -135,7 +137,7 @@ async fn setup_state(State(app): State<App>) -> ApiResult {
 /// Make the first user
 ///
 /// Without `totp` this only returns the seed to enrol. With a code from it, it makes the user and logs in.
-#[utoipa::path(post, path = "/admin/setup", security(()), request_body = FirstUser,
+#[utoipa::path(post, path = "/admin/setup", request_body = FirstUser,
     responses((status = 200, description = "uri, secret and qr; or with a code, the same as login")))]
 async fn setup(
     State(app): State<App>,

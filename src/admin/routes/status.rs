@@ -8,11 +8,12 @@ use compact_str::CompactString;
 use serde::Deserialize;
 use serde_json::{Value, json};
 use utoipa::IntoParams;
-use utoipa_axum::router::OpenApiRouter;
 use utoipa_axum::routes;
 
 use super::{Page, lists};
+use crate::admin::auth::Role;
 use crate::admin::extract::Input;
+use crate::admin::route::Route;
 use crate::admin::{ApiResult, App};
 use crate::base::clock::{MINUTE, SECOND};
 use crate::base::values;
@@ -22,23 +23,24 @@ use crate::observe::{Counts, List, Outcome, Readings};
 /// The busiest this many clients get their quota looked up.
 const CLIENTS_WITH_QUOTA: usize = 10;
 
-pub fn routes() -> OpenApiRouter<App> {
-    OpenApiRouter::new()
-        .routes(routes!(health))
-        .routes(routes!(ready))
-        .routes(routes!(metrics))
-        .routes(routes!(stats))
-        .routes(routes!(traffic))
+pub fn routes() -> Vec<Route> {
+    vec![
+        Route::public(routes!(health)),
+        Route::public(routes!(ready)),
+        Route::needing(Role::Viewer, routes!(metrics)).public_if(|settings| settings.open_metrics),
+        Route::needing(Role::Viewer, routes!(stats)),
+        Route::needing(Role::Viewer, routes!(traffic)),
+    ]
 }
 
 /// Whether the process is alive
-#[utoipa::path(get, path = "/health", security(()), responses((status = 200, description = "Healthy")))]
+#[utoipa::path(get, path = "/health", responses((status = 200, description = "Healthy")))]
 async fn health() -> Json<Value> {
     Json(json!({"status": "healthy"}))
 }
 
 /// Whether the gateway should be sent traffic
-#[utoipa::path(get, path = "/ready", security(()),
+#[utoipa::path(get, path = "/ready",
     responses((status = 200, description = "Ready"), (status = 503, description = "Draining, or the store is down and fails closed")))]
 async fn ready(State(app): State<App>) -> impl IntoResponse {
     let refuses_all =
@@ -51,7 +53,7 @@ async fn ready(State(app): State<App>) -> impl IntoResponse {
 }
 
 /// Prometheus metrics
-#[utoipa::path(get, path = "/metrics", security(("bearer" = ["viewer"])),
+#[utoipa::path(get, path = "/metrics",
     responses((status = 200, description = "Prometheus text; needs no token with `open_metrics`", content_type = "text/plain")))]
 async fn metrics(State(app): State<App>) -> ApiResult<impl IntoResponse> {
     let text = app.blocking(|app| {
@@ -71,7 +73,7 @@ async fn metrics(State(app): State<App>) -> ApiResult<impl IntoResponse> {
 }
 
 /// Totals since the start, busiest clients, list hits and health
-#[utoipa::path(get, path = "/admin/stats", security(("bearer" = ["viewer"])), params(Page),
+#[utoipa::path(get, path = "/admin/stats", params(Page),
     responses((status = 200, description = "totals, clients, allowlist, blocklist, store, reloads, connections, uptimeSeconds")))]
 async fn stats(State(app): State<App>, Input(page): Input<Page>) -> ApiResult {
     app.blocking(move |app| {
@@ -107,7 +109,7 @@ struct Span {
 }
 
 /// The last five minutes by the second, and who and what was busiest in a span of them
-#[utoipa::path(get, path = "/admin/traffic", security(("bearer" = ["viewer"])), params(Span),
+#[utoipa::path(get, path = "/admin/traffic", params(Span),
     responses((status = 200, description = "now, series, clients with their tightest quota, endpoints, shadow policies, store, reloads")))]
 async fn traffic(State(app): State<App>, Input(span): Input<Span>) -> ApiResult {
     let (now, snapshot) = (app.now(), app.config().snapshot());

@@ -6,11 +6,11 @@ use axum::{Extension, Json};
 use serde::Deserialize;
 use serde_json::{Value, json};
 use utoipa::ToSchema;
-use utoipa_axum::router::OpenApiRouter;
 use utoipa_axum::routes;
 
 use crate::admin::auth::{AutomationToken, Principal, Role};
 use crate::admin::extract::{Input, Name};
+use crate::admin::route::Route;
 use crate::admin::{ApiError, ApiResult, App};
 use crate::base::clock::{DAY, SECOND};
 use crate::base::{dates, random};
@@ -19,8 +19,12 @@ use crate::identity::sealing;
 
 const MAX_TOKENS: usize = 1000;
 
-pub fn routes() -> OpenApiRouter<App> {
-    OpenApiRouter::new().routes(routes!(list_tokens, issue_token)).routes(routes!(revoke_token))
+pub fn routes() -> Vec<Route> {
+    vec![
+        Route::needing(Role::Admin, routes!(list_tokens)),
+        Route::needing(Role::Admin, routes!(issue_token)),
+        Route::needing(Role::Admin, routes!(revoke_token)),
+    ]
 }
 
 #[derive(Deserialize, ToSchema)]
@@ -44,14 +48,14 @@ fn shown(token: &AutomationToken) -> Value {
 }
 
 /// List automation tokens
-#[utoipa::path(get, path = "/admin/tokens", security(("bearer" = ["admin"])), responses((status = 200, description = "tokens, without their secrets")))]
+#[utoipa::path(get, path = "/admin/tokens", responses((status = 200, description = "tokens, without their secrets")))]
 async fn list_tokens(State(app): State<App>) -> ApiResult {
     app.blocking(|app| Ok(Json(json!({"tokens": app.accounts.read()?.tokens.iter().map(shown).collect::<Value>()}))))
         .await
 }
 
 /// Issue an automation token
-#[utoipa::path(post, path = "/admin/tokens", security(("bearer" = ["admin"])), request_body = NewToken,
+#[utoipa::path(post, path = "/admin/tokens", request_body = NewToken,
     responses((status = 200, description = "token, shown only this once, with its id and expiresAt")))]
 async fn issue_token(
     State(app): State<App>,
@@ -86,7 +90,7 @@ async fn issue_token(
 }
 
 /// Revoke an automation token
-#[utoipa::path(delete, path = "/admin/tokens/{id}", security(("bearer" = ["admin"])), params(("id" = String, Path)),
+#[utoipa::path(delete, path = "/admin/tokens/{id}", params(("id" = String, Path)),
     responses((status = 200, description = "Revoked")))]
 async fn revoke_token(State(app): State<App>, Extension(who): Extension<Principal>, Name(id): Name) -> ApiResult {
     app.blocking(move |app| {

@@ -5,23 +5,28 @@ use axum::{Extension, Json};
 use serde::Deserialize;
 use serde_json::{Value, json};
 use utoipa::ToSchema;
-use utoipa_axum::router::OpenApiRouter;
 use utoipa_axum::routes;
 
 use super::changed;
 use super::counters::Reason;
-use crate::admin::auth::Principal;
+use crate::admin::auth::{Principal, Role};
 use crate::admin::extract::{Input, Name};
+use crate::admin::route::Route;
 use crate::admin::{ApiError, ApiResult, App};
 use crate::base::{dates, values};
 
-pub fn routes() -> OpenApiRouter<App> {
-    let router = OpenApiRouter::new().routes(routes!(reload)).routes(routes!(rollback));
-    router.routes(routes!(reload_stats)).routes(routes!(history)).routes(routes!(changes))
+pub fn routes() -> Vec<Route> {
+    vec![
+        Route::needing(Role::Admin, routes!(reload)),
+        Route::needing(Role::Admin, routes!(rollback)),
+        Route::needing(Role::Viewer, routes!(reload_stats)),
+        Route::needing(Role::Viewer, routes!(history)),
+        Route::needing(Role::Viewer, routes!(changes)),
+    ]
 }
 
 /// Load the files now
-#[utoipa::path(post, path = "/admin/policies/reload", security(("bearer" = ["admin"])), request_body = Option<Reason>,
+#[utoipa::path(post, path = "/admin/policies/reload", request_body = Option<Reason>,
     responses((status = 200, description = "version and warnings"), (status = 400, description = "Refused, with the errors")))]
 async fn reload(State(app): State<App>, Extension(who): Extension<Principal>, Input(why): Input<Reason>) -> ApiResult {
     app.blocking(move |app| {
@@ -41,7 +46,7 @@ struct RollbackRequest {
 }
 
 /// Write an earlier version's files back, as a new version
-#[utoipa::path(post, path = "/admin/policies/rollback", security(("bearer" = ["admin"])), request_body = Option<RollbackRequest>,
+#[utoipa::path(post, path = "/admin/policies/rollback", request_body = Option<RollbackRequest>,
     responses((status = 200, description = "version and warnings"), (status = 400, description = "That version is not kept, or is no longer valid")))]
 async fn rollback(
     State(app): State<App>,
@@ -58,14 +63,14 @@ async fn rollback(
 }
 
 /// How reloads have gone since the start
-#[utoipa::path(get, path = "/admin/policies/stats", security(("bearer" = ["viewer"])),
+#[utoipa::path(get, path = "/admin/policies/stats",
     responses((status = 200, description = "totalReloads, successfulReloads, failedReloads, currentVersion, lastReloadMs, errors and warnings")))]
 async fn reload_stats(State(app): State<App>) -> Json<Value> {
     Json(json!(app.config().stats()))
 }
 
 /// The versions that are kept, newest first
-#[utoipa::path(get, path = "/admin/policies/history", security(("bearer" = ["viewer"])),
+#[utoipa::path(get, path = "/admin/policies/history",
     responses((status = 200, description = "history, beside the fields of the reload statistics")))]
 async fn history(State(app): State<App>) -> ApiResult {
     app.blocking(|app| {
@@ -87,7 +92,7 @@ async fn history(State(app): State<App>) -> ApiResult {
 }
 
 /// What a version changed, with secrets left out
-#[utoipa::path(get, path = "/admin/policies/history/{version}", security(("bearer" = ["viewer"])), params(("version" = u64, Path)),
+#[utoipa::path(get, path = "/admin/policies/history/{version}", params(("version" = u64, Path)),
     responses((status = 200, description = "changes: a unified diff for each file")))]
 async fn changes(State(app): State<App>, Name(version): Name) -> ApiResult {
     let version = values::number(&version, 0..=u64::MAX)?;

@@ -41,6 +41,9 @@ fn every_route_in_the_openapi_document_admits_exactly_its_roles() {
             .iter()
             .position(|list| list.split(", ").any(|listed| listed == route))
             .unwrap_or_else(|| panic!("{route} has no role"));
+        let security = &document["paths"][path][method.to_lowercase()]["security"];
+        let role = ["", "viewer", "operator", "admin"][lowest];
+        assert_eq!(*security, if lowest == 0 { json!([{}]) } else { json!([{"bearer": [role]}]) }, "{route}");
         let target = path.replace(['{', '}'], "");
         assert!(
             gateway.call(&method, &target).send().json()["method"] == method || path == "/health",
@@ -56,6 +59,7 @@ fn every_route_in_the_openapi_document_admits_exactly_its_roles() {
             }
         }
     }
+    assert_eq!(gateway.admin("PUT", "/admin/blocks").send().error().0, 405);
     assert_eq!(users[2].call("GET", "/admin/stats").status(), 401);
 }
 
