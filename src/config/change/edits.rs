@@ -6,10 +6,11 @@ use ipnet::IpNet;
 use toml_edit::{DocumentMut, InlineTable, Item, TableLike, Value};
 
 use super::history::Contents;
+use super::reseal::reseal_file;
 use super::{Draft, EditError};
 use crate::base::dates;
 use crate::base::invalid::{Parsed, quoted};
-use crate::config::format::{Row, RowChange, Schema, Text, Values};
+use crate::config::format::{Row, RowChange, Schema, Values};
 use crate::config::{Definition, FileKind, read};
 use crate::identity::clients::Fingerprint;
 use crate::identity::networks;
@@ -243,12 +244,6 @@ impl Draft<'_> {
             }
         }
     }
-}
-
-pub(super) fn reseal_file(bytes: &[u8], keyring: &Keyring) -> Parsed<Vec<u8>> {
-    let text = Text::decode(bytes)?;
-    let resealed = keyring.reseal_within(&text.content)?;
-    Ok(if resealed == text.content { bytes.to_vec() } else { text.encode(&resealed) })
 }
 
 fn is_plain(secret: &str) -> bool {

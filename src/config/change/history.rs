@@ -9,8 +9,8 @@ use std::sync::Arc;
 use anyhow::{Context, ensure};
 use serde::{Deserialize, Serialize};
 
-use super::edits::reseal_file;
 use super::redact;
+use super::reseal::reseal_file;
 use crate::base::files;
 use crate::config::sources::Content;
 use crate::config::{FileKind, Vault};

@@ -101,11 +101,10 @@ impl Live {
     pub fn begin(&self, state_dir: Option<&Path>, listener: impl Fn(&Reload<'_>) + Send + Sync + 'static) {
         let mut state = self.state.lock();
         self.listener.get_or_init(|| Box::new(listener));
-        let Some((state_dir, sources)) = state_dir.zip(state.unrecorded.take()).filter(|_| self.setup.file.is_some())
-        else {
-            return;
-        };
-        let latest = self.history.get_or_init(|| History::new(state_dir, self.boot.vault.clone())).versions().pop();
+        let unrecorded = state.unrecorded.take();
+        let (Some(state_dir), Some(sources), Some(_)) = (state_dir, unrecorded, &self.setup.file) else { return };
+        let history = self.history.get_or_init(|| History::new(state_dir, self.boot.vault.clone()));
+        let latest = history.versions().pop();
         self.stats.lock().current_version = latest.as_ref().map_or(0, |latest| latest.version);
         if latest.is_none_or(|latest| latest.digest != state.accepted) {
             self.record_version(&sources, &state.accepted, Self::FILE_WATCHER, "start");
@@ -155,7 +154,8 @@ impl Live {
         action: &str,
         edit: impl Fn(&mut Draft<'_>) -> Result<T, EditError>,
     ) -> Result<T, EditError> {
-        let (mut state, started) = (self.lock_for_change()?, Instant::now());
+        let mut state = self.lock_for_change()?;
+        let started = Instant::now();
         let check = |draft: &Draft<'_>, sources: &Sources, report: &Report| {
             // Only a rollback may empty or remove a file.
             let kept = state.filled.iter().filter(|path| action != ROLLBACK || !draft.changes(path));
@@ -184,7 +184,8 @@ impl Live {
             {
                 draft.set_aside_differing(&in_use)?;
             }
-            draft.restore(contents).map(|()| version)
+            draft.restore(contents)?;
+            Ok(version)
         })
     }
 
@@ -196,12 +197,15 @@ impl Live {
     }
 
     pub(super) fn judge(&self, by: &str, forced: bool) -> Result<ReloadStats, EditError> {
-        let (mut state, started) = (self.lock_for_change()?, Instant::now());
+        let mut state = self.lock_for_change()?;
+        let started = Instant::now();
         let sources = Sources::default();
         let (snapshot, report) = read::load(&self.setup, &sources);
         report_losses(state.filled.iter(), &sources, &report);
         state.stamps = sources.stamps();
-        let was_judged = std::mem::replace(&mut state.judged, sources.digest()) == state.judged;
+        let digest = sources.digest();
+        let was_judged = state.judged == digest;
+        state.judged = digest;
         let snapshot = snapshot.filter(|_| report.is_usable());
         // The same bytes can be judged otherwise, as when a missing master key is put back.
         if !forced && was_judged && snapshot.is_some() == self.stats.lock().errors.is_empty() {
@@ -229,7 +233,8 @@ impl Live {
         );
         self.tell(&Reload::Refused(&errors));
         let mut stats = self.stats.lock();
-        (stats.total_reloads, stats.failed_reloads) = (stats.total_reloads + 1, stats.failed_reloads + 1);
+        stats.total_reloads += 1;
+        stats.failed_reloads += 1;
         stats.errors = errors;
     }
 
@@ -253,21 +258,25 @@ impl Live {
         self.generation.store(after.generation, Release);
         let took_ms = started.elapsed().as_micros() as f64 / 1000.0;
         state.filled = sources.paths_with_content();
-        let is_new_version = std::mem::replace(&mut state.accepted, state.judged.clone()) != state.accepted;
+        let is_new_version = state.accepted != state.judged;
         if is_new_version {
+            state.accepted = state.judged.clone();
             self.record_version(sources, &state.accepted, by, action);
         }
         self.tell(&Reload::Applied { before: &before, after: &after, by, is_new_version });
         state.retired.push(before);
 
         let mut stats = self.stats.lock();
-        let (warnings, told) = (report.warnings(), std::mem::take(&mut stats.warnings));
+        let warnings = report.warnings();
         let is_news = |warning: &&Diagnostic| {
-            !told.iter().any(|old| (&old.field, &old.message) == (&warning.field, &warning.message))
+            !stats.warnings.iter().any(|old| (&old.field, &old.message) == (&warning.field, &warning.message))
         };
         warnings.iter().filter(is_news).take(LOGGED).for_each(|warning| tracing::warn!("{warning}"));
-        (stats.total_reloads, stats.successful_reloads) = (stats.total_reloads + 1, stats.successful_reloads + 1);
-        (stats.last_reload_ms, stats.errors, stats.warnings) = (took_ms, Vec::new(), warnings);
+        stats.total_reloads += 1;
+        stats.successful_reloads += 1;
+        stats.last_reload_ms = took_ms;
+        stats.errors.clear();
+        stats.warnings = warnings;
         tracing::info!(version = stats.current_version, took_ms, "configuration reloaded");
     }
 
@@ -277,7 +286,8 @@ impl Live {
         let snapshot = self.snapshot();
         let contents = FileKind::ALL.iter().map(|kind| sources.read(snapshot.path(*kind)?).ok()?).collect();
         let version = Version::new(number, self.clock.now(), by, action, digest.to_owned());
-        if let Some(Err(error)) = self.history().map(|history| history.record(&version, &contents)) {
+        let Some(history) = self.history() else { return };
+        if let Err(error) = history.record(&version, &contents) {
             tracing::error!("configuration version {number} was not saved to the history: {error:#}");
         }
     }

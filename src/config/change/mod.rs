@@ -5,6 +5,7 @@ mod edits;
 mod history;
 mod live;
 mod redact;
+mod reseal;
 mod watch;
 
 pub use draft::{Draft, EditError, apply};
