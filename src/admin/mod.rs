@@ -40,7 +40,7 @@ impl Admin {
 
     /// The secret of the one-time set-up link, if there is no user yet.
     pub fn open_setup(&self) -> Option<String> {
-        self.accounts.read().is_ok_and(|book| book.users.is_empty()).then(|| self.logins.open_setup())
+        self.logins.open_setup(&self.accounts)
     }
 
     fn config(&self) -> &Live {

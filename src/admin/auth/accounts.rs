@@ -1,6 +1,7 @@
 //! `admins.json`: users and automation tokens. The daemon and `gateway admin` both change it, under a lock.
 
 use std::path::{Path, PathBuf};
+use std::time::SystemTime;
 
 use anyhow::{Context, ensure};
 use argon2::Argon2;
@@ -109,6 +110,11 @@ impl Accounts {
         Ok(book)
     }
 
+    /// When the file was last written, which takes a user. It shows one who has come and gone meanwhile.
+    pub fn last_change(&self) -> Option<SystemTime> {
+        std::fs::metadata(&self.path).and_then(|file| file.modified()).ok()
+    }
+
     /// Fails if the master key does not open every user's seed.
     pub fn verify(&self) -> anyhow::Result<()> {
         let (book, keyring) = (self.read()?, self.vault.keyring()?);
@@ -146,6 +152,9 @@ impl Accounts {
     }
 
     pub fn reseal(&self, keyring: &Keyring) -> anyhow::Result<()> {
+        if self.read()?.users.is_empty() {
+            return Ok(());
+        }
         let reseal = |user: &mut User| keyring.reseal_within(&user.totp_seed).map(|sealed| user.totp_seed = sealed);
         self.change(|book| Ok(book.users.iter_mut().try_for_each(reseal)?))
     }

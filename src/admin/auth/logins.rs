@@ -2,11 +2,12 @@
 
 use std::net::IpAddr;
 use std::sync::Arc;
+use std::time::SystemTime;
 
 use parking_lot::Mutex;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
-use super::{Book, Principal, Seed, User};
+use super::{Accounts, Book, Principal, Seed, User};
 use crate::base::Map;
 use crate::base::clock::{MINUTE, SECOND};
 use crate::identity::clients::Fingerprint;
@@ -27,7 +28,7 @@ pub struct Logins {
     attempts: Mutex<Map<u64, Counter>>,
     /// Holds the last TOTP step of each user even while the disk cannot.
     spent_steps: Mutex<Map<String, u64>>,
-    setup: Mutex<Option<(Fingerprint, Seed)>>,
+    setup: Mutex<Option<SetupLink>>,
     hashing: Arc<Semaphore>,
 }
 
@@ -35,6 +36,13 @@ struct Session {
     user: String,
     password_hash: String,
     expires: u64,
+}
+
+struct SetupLink {
+    secret: Fingerprint,
+    seed: Seed,
+    /// When the accounts had last changed as the link was made. Any later change ends it.
+    accounts_changed: Option<SystemTime>,
 }
 
 /// A login under way. It counts as a failure unless it is forgiven.
@@ -125,19 +133,23 @@ impl Logins {
         Some(principal(format!("token:{}", token.name), token.role, None))
     }
 
-    pub fn open_setup(&self) -> String {
+    /// The secret of a new set-up link, if there is no user.
+    pub fn open_setup(&self, accounts: &Accounts) -> Option<String> {
+        let accounts_changed = accounts.last_change();
+        if !accounts.read().ok()?.users.is_empty() {
+            return None;
+        }
         let secret = sealing::new_secret("");
-        *self.setup.lock() = Some((Fingerprint::of(&secret), Seed::generate()));
-        secret
+        let link = SetupLink { secret: Fingerprint::of(&secret), seed: Seed::generate(), accounts_changed };
+        *self.setup.lock() = Some(link);
+        Some(secret)
     }
 
-    /// The TOTP seed that the first user will have.
-    pub fn setup_seed(&self, secret: &str) -> Option<Seed> {
-        self.setup
-            .lock()
-            .as_ref()
-            .filter(|(expected, _)| *expected == Fingerprint::of(secret))
-            .map(|(_, seed)| seed.clone())
+    /// The TOTP seed that the first user will have, if `secret` is the link's and there has been no user since.
+    pub fn setup_seed(&self, accounts: &Accounts, secret: &str) -> Option<Seed> {
+        let setup = self.setup.lock();
+        let link = setup.as_ref().filter(|link| link.secret == Fingerprint::of(secret))?;
+        (link.accounts_changed == accounts.last_change()).then(|| link.seed.clone())
     }
 
     pub fn close_setup(&self) {

@@ -82,6 +82,7 @@ fn check_and_open(app: &Admin, Credentials { username, password, totp }: &Creden
     let user = User::has_password(user, password).then_some(user).flatten().ok_or_else(wrong)?;
     let seed = app.accounts.vault.keyring().and_then(|keyring| user.seed(&keyring)).map_err(ApiError::internal)?;
     let step = seed.step_of(totp, now).filter(|step| app.logins.spend_step(user, *step)).ok_or_else(wrong)?;
+    app.logins.close_setup();
     let saved = app.accounts.change(|book| {
         book.users
             .iter_mut()
@@ -144,13 +145,10 @@ async fn setup(
     Input(FirstUser { token, credentials }): Input<FirstUser>,
 ) -> ApiResult<Response> {
     let spent = || ApiError::new(StatusCode::UNAUTHORIZED, "This set-up link is wrong or has been used");
-    let seed = app.logins.setup_seed(&token).ok_or_else(spent)?;
     app.blocking(move |app| {
+        let seed = app.logins.setup_seed(&app.accounts, &token).ok_or_else(spent)?;
         let Credentials { username, password, totp } = &credentials;
         User::check_name_and_password(username, password)?;
-        if !app.accounts.read()?.users.is_empty() {
-            return Err(spent());
-        }
         if totp.is_empty() {
             let qr = seed
                 .qr_code(username)
@@ -163,7 +161,6 @@ async fn setup(
             anyhow::ensure!(book.users.is_empty(), "the first user has just been made");
             app.accounts.enrol(book, (username, Role::Admin), password, &seed)
         })?;
-        app.logins.close_setup();
         app.proxy.observer.audit.record(&[AuditEntry::new(
             app.now(),
             username,

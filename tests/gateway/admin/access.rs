@@ -168,3 +168,14 @@ fn the_set_up_link_makes_one_user() {
     gateway.terminate();
     assert_eq!(site.spawn().setup_secret, None);
 }
+
+#[test]
+fn the_set_up_link_dies_with_a_user_who_came_and_went_unseen() {
+    let site = site();
+    let gateway = site.start();
+    let asked = json!({"token": gateway.setup_secret, "username": "bob", "password": PASSWORD});
+    let set_up = gateway.admin("POST", "/admin/setup").json(asked);
+    assert_eq!((site.run("keys rotate-master").0, set_up.status()), (0, 200));
+    site.add_user("ann", "admin");
+    assert_eq!((site.run("admin remove ann").0, set_up.status()), (0, 401));
+}
