@@ -1,5 +1,6 @@
 //! Every change that the admin API and the `keys` command make to the files.
 
+use std::collections::HashSet;
 use std::sync::Arc;
 
 use ipnet::IpNet;
@@ -10,13 +11,15 @@ use super::reseal::reseal_file;
 use super::{Draft, EditError};
 use crate::base::dates;
 use crate::base::invalid::{Parsed, quoted};
-use crate::config::format::{Row, RowChange, Schema, Values};
+use crate::config::format::{Row, RowChange, Schema, Text, Values};
 use crate::config::{Definition, FileKind, read};
 use crate::identity::clients::Fingerprint;
 use crate::identity::networks;
 use crate::identity::sealing::{self, Keyring};
 
 type Edited<T = ()> = Result<T, EditError>;
+
+const SECRET_COLUMNS: [&str; 2] = ["api_key", "signing_secret"];
 
 /// A key that has not been stored yet.
 pub struct NewKey {
@@ -171,30 +174,7 @@ impl Draft<'_> {
 
     /// Seals hand-typed keys and secrets, and gives policies a key's id in place of the key. Returns the rows changed.
     pub fn seal_plain_secrets(&mut self) -> Edited<usize> {
-        self.load()?;
-        let keyring = self.current.boot.vault.keyring_for_sealing()?;
-        let plain = |row: &Row<'_>, name| row.text(name).filter(|text| is_plain(text)).map(str::to_owned);
-        let set = |values: Values| if values.is_empty() { RowChange::Keep } else { RowChange::Set(values) };
-        let seal = |row: &Row<'_>| {
-            let sealed = |name| Some((name, keyring.seal(plain(row, name)?.as_bytes()).ok()?));
-            set(["api_key", "signing_secret"].into_iter().filter_map(sealed).collect())
-        };
-        let mut changed = self.edit_rows(FileKind::Clients, seal, None)?;
-        let hash = |row: &Row<'_>| {
-            set(plain(row, "api_key").map(|key| ("api_key", Fingerprint::of(key).to_string())).into_iter().collect())
-        };
-        changed += self.edit_rows(FileKind::Policies, hash, None)?;
-        self.edit_settings(|document| {
-            for table in policy_tables(document) {
-                let key =
-                    table.get("api_key").and_then(Item::as_str).filter(|key| is_plain(key) && !key.contains("${"));
-                if let Some(id) = key.map(Fingerprint::of) {
-                    set_value(table, "api_key", literal(&id.to_string()));
-                    changed += 1;
-                }
-            }
-        })?;
-        Ok(changed)
+        self.seal_all_but(&HashSet::new())
     }
 
     /// Seals every sealed value afresh with the keyring's first key, in every file that the configuration reads.
@@ -211,6 +191,69 @@ impl Draft<'_> {
         self.replace(self.path(FileKind::Settings), contents[0].clone())?;
         let paths = read::paths(self.setup, contents[0].as_deref().map_or(&[], Vec::as_slice));
         paths.iter().zip(contents).try_for_each(|(path, content)| self.replace(path, content))
+    }
+
+    /// Like [`Self::restore`], but writes no secret in plain text that is not so on disk now.
+    pub(super) fn restore_sealed(&mut self, contents: Contents) -> Edited {
+        let plain = self.plain_secrets();
+        self.restore(contents)?;
+        self.seal_all_but(&plain).map(drop)
+    }
+
+    /// A file that cannot be read shows none.
+    fn plain_secrets(&mut self) -> HashSet<String> {
+        let mut found = HashSet::new();
+        for (kind, columns) in [(FileKind::Clients, &SECRET_COLUMNS[..]), (FileKind::Policies, &["api_key"])] {
+            let note = |row: &Row<'_>| {
+                found.extend(columns.iter().filter_map(|name| row.text(name)).map(str::to_owned));
+                RowChange::Keep
+            };
+            let _ = self.edit_rows(kind, note, None);
+        }
+        found.extend(self.keys_in_settings());
+        found.retain(|secret| is_plain(secret));
+        found
+    }
+
+    /// What the policies in the settings file have for `api_key`, unless it comes from a variable.
+    fn keys_in_settings(&self) -> Vec<String> {
+        let bytes = self.read(self.path(FileKind::Settings)).ok().flatten().unwrap_or_default();
+        let Some(mut document) = Text::decode(&bytes).ok().and_then(|text| text.content.parse().ok()) else {
+            return Vec::new();
+        };
+        let keys = policy_tables(&mut document).into_iter().filter_map(|table| table.get("api_key")?.as_str());
+        keys.filter(|key| !key.contains("${")).map(str::to_owned).collect()
+    }
+
+    fn seal_all_but(&mut self, spared: &HashSet<String>) -> Edited<usize> {
+        self.load()?;
+        let keyring = self.current.boot.vault.keyring_for_sealing()?;
+        let is_due = |text: &str| is_plain(text) && !spared.contains(text);
+        let due = |row: &Row<'_>, name| row.text(name).filter(|text| is_due(text)).map(str::to_owned);
+        let set = |values: Values| if values.is_empty() { RowChange::Keep } else { RowChange::Set(values) };
+        let seal = |row: &Row<'_>| {
+            let sealed = |name| Some((name, keyring.seal(due(row, name)?.as_bytes()).ok()?));
+            set(SECRET_COLUMNS.into_iter().filter_map(sealed).collect())
+        };
+        let mut changed = self.edit_rows(FileKind::Clients, seal, None)?;
+        let hash = |row: &Row<'_>| {
+            set(due(row, "api_key").map(|key| ("api_key", Fingerprint::of(key).to_string())).into_iter().collect())
+        };
+        changed += self.edit_rows(FileKind::Policies, hash, None)?;
+        let keys: HashSet<String> = self.keys_in_settings().into_iter().filter(|key| is_due(key)).collect();
+        if keys.is_empty() {
+            return Ok(changed);
+        }
+        self.edit_settings(|document| {
+            for table in policy_tables(document) {
+                let key = table.get("api_key").and_then(Item::as_str).filter(|key| keys.contains(*key));
+                if let Some(id) = key.map(Fingerprint::of) {
+                    set_value(table, "api_key", literal(&id.to_string()));
+                    changed += 1;
+                }
+            }
+        })?;
+        Ok(changed)
     }
 
     /// The policy's row, and its place among the policies of its file.

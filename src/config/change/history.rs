@@ -12,6 +12,7 @@ use serde::{Deserialize, Serialize};
 use super::redact;
 use super::reseal::reseal_file;
 use crate::base::files;
+use crate::config::format::Text;
 use crate::config::sources::Content;
 use crate::config::{FileKind, Vault};
 use crate::identity::sealing::Keyring;
@@ -79,6 +80,15 @@ impl History {
             Ok(sealed.map(|sealed| keyring.open(sealed)).transpose()?.map(Arc::new))
         };
         FileKind::ALL.iter().map(content).collect()
+    }
+
+    /// Whether a later version holds a key in sealed or hashed form, which `version` may hold in plain text.
+    pub(super) fn has_sealed_keys_since(&self, version: u64) -> bool {
+        let is_sealing = |bytes: &Arc<Vec<u8>>| {
+            Text::decode(bytes).is_ok_and(|text| text.content.contains("enc:v1:") || text.content.contains("sha256:"))
+        };
+        let later = self.versions().into_iter().filter(|kept| kept.version > version);
+        later.filter_map(|kept| self.contents(kept.version).ok()).any(|files| files.iter().flatten().any(is_sealing))
     }
 
     /// For each file that differs from the version before, its name and a unified diff without secrets.

@@ -184,7 +184,11 @@ impl Live {
             {
                 draft.set_aside_differing(&in_use)?;
             }
-            draft.restore(contents)?;
+            if history.has_sealed_keys_since(version) {
+                draft.restore_sealed(contents)?;
+            } else {
+                draft.restore(contents)?;
+            }
             Ok(version)
         })
     }

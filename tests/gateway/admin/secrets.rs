@@ -269,3 +269,30 @@ fn no_secret_is_written_anywhere_and_after_a_month_no_name_or_address_is_left() 
     );
     assert_eq!(gateway.get("/").forwarded_for("203.0.113.9").status(), 403);
 }
+
+#[test]
+fn a_rollback_writes_back_no_secret_that_was_sealed() {
+    let clients = "api_key,client_name,tier,signing_secret\nacme-key,acme,basic,\nshop-key,shop,free,shop-secret\n";
+    let site = site().file("clients.csv", clients).policies("api_key,limit\nacme-key,77/min\n");
+    site.append("gateway.toml", "[[policy]]\napi_key = \"shop-key\"\nlimit = \"5/min\"");
+    let gateway = site.start();
+    let admin = site.log_in(&gateway, "admin");
+    first_line(site.run("keys encrypt"));
+    admin.reload();
+    for _ in 0..2 {
+        admin.ok("POST", "/admin/policies/rollback", json!({"version": 1}));
+        let files = ["clients.csv", "rate_limit_policies.csv", "gateway.toml"].map(|name| site.read(name)).concat();
+        assert!(["acme-key", "shop-key", "shop-secret"].iter().all(|secret| !files.contains(secret)), "{files}");
+        assert_eq!(gateway.get("/").key("acme-key").send().standing().1, 77);
+    }
+}
+
+#[test]
+fn a_rollback_leaves_plain_a_key_that_was_never_sealed() {
+    let site = site();
+    let gateway = site.start();
+    let admin = site.log_in(&gateway, "admin");
+    admin.ok("POST", "/admin/clients", json!({"clientName": "shop", "tier": "free"}));
+    admin.ok("POST", "/admin/policies/rollback", json!({}));
+    assert_eq!(site.read("clients.csv"), CLIENTS);
+}
