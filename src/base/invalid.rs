@@ -2,6 +2,9 @@
 
 use serde::Serialize;
 
+use super::masking::mask;
+
+/// The `type` of a problem in a report.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
 #[serde(rename_all = "SCREAMING_SNAKE_CASE")]
 pub enum Fault {
@@ -57,10 +60,12 @@ pub fn not_a(text: &str, kind: &str, remedy: impl Into<String>) -> Invalid {
     Fault::TypeError.because(format!("{} is not {kind}", quoted(text)), remedy)
 }
 
-/// A person's text, shortened and with control characters escaped, for use in a message.
+/// A person's text for use in a message: shortened, masked, and with control characters escaped.
 pub fn quoted(text: &str) -> String {
-    let start = super::clip(text, 80);
-    format!("{start:?}{}", if start.len() < text.len() { "…" } else { "" })
+    // Masked before it is cut, because half a URL no longer shows where its password is.
+    let masked = mask(super::clip(text, 4096));
+    let start = super::clip(&masked, 80);
+    format!("{start:?}{}", if start.len() < masked.len() { "…" } else { "" })
 }
 
 /// Suggests the known name that `typed` is closest to, or lists them if none is close.

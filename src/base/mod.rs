@@ -6,6 +6,7 @@ pub mod dates;
 pub mod fetch;
 pub mod files;
 pub mod invalid;
+pub mod masking;
 pub mod spreadsheet;
 pub mod tls;
 pub mod values;

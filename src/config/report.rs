@@ -6,6 +6,7 @@ use std::fmt;
 use serde::Serialize;
 
 use crate::base::invalid::{Fault, Invalid};
+use crate::base::masking::mask;
 
 /// Of each severity.
 const MAX_DIAGNOSTICS: usize = 1000;
@@ -50,7 +51,8 @@ impl Report {
         count.update(|count| count + 1);
         if count.get() <= MAX_DIAGNOSTICS {
             let (fault, message) = (invalid.fault, invalid.to_string());
-            let (file, field) = (file.to_owned(), field.to_owned());
+            // An unknown field's name is a person's text too.
+            let (file, field) = (file.to_owned(), mask(field).replace(char::is_control, " "));
             self.diagnostics.borrow_mut().push(Diagnostic { severity, fault, file, line, field, message });
         }
     }

@@ -7,6 +7,7 @@ mod deployments;
 mod documents;
 mod formats;
 mod identity;
+mod masking;
 mod policies;
 mod proxying;
 mod redis;

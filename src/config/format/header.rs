@@ -68,11 +68,11 @@ impl Header {
     }
 
     /// How many of its headings name a column.
-    pub fn known(&self) -> usize {
+    fn known(&self) -> usize {
         self.columns.iter().flatten().count()
     }
 
-    fn is_complete(&self, schema: &Schema) -> bool {
+    pub fn is_complete(&self, schema: &Schema) -> bool {
         schema.required.iter().all(|name| self.columns.contains(&Some(name)))
     }
 

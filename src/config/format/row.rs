@@ -5,10 +5,13 @@ use std::cell::RefCell;
 
 use smallvec::SmallVec;
 
+use super::schema::Secrets;
 use crate::base::background::give_way;
 use crate::base::invalid::{Fault, Invalid, Parsed, quoted, suggest};
+use crate::base::masking::hide_quotations;
 use crate::config::{Report, Severity};
 
+/// One named value.
 #[derive(Clone, Debug, Default)]
 pub struct Cell<'a> {
     pub name: &'a str,
@@ -22,6 +25,7 @@ pub struct Cell<'a> {
     pub from_flag: bool,
 }
 
+/// Cells that belong together, and the report that hears what is wrong with them.
 pub struct Row<'a> {
     pub file: &'a str,
     pub line: usize,
@@ -31,13 +35,20 @@ pub struct Row<'a> {
     report: &'a Report,
     asked: RefCell<SmallVec<[&'static str; 8]>>,
     errors_before: usize,
+    secrets: Secrets,
 }
 
 impl<'a> Row<'a> {
     pub fn new(file: &'a str, line: usize, prefix: &str, cells: Vec<Cell<'a>>, report: &'a Report) -> Self {
         give_way();
         let errors_before = report.count(Severity::Error);
-        Self { file, line, prefix: prefix.to_owned(), cells, report, asked: RefCell::default(), errors_before }
+        let (prefix, asked) = (prefix.to_owned(), RefCell::default());
+        Self { file, line, prefix, cells, report, asked, errors_before, secrets: Secrets::None }
+    }
+
+    /// Keeps whatever could be such a secret out of the row's errors.
+    pub fn holding(self, secrets: Secrets) -> Self {
+        Self { secrets, ..self }
     }
 
     /// The value, or `None` if it is absent, empty or reported as invalid.
@@ -89,7 +100,10 @@ impl<'a> Row<'a> {
         self.report(Severity::Warning, name, invalid);
     }
 
-    pub fn report(&self, severity: Severity, name: &str, invalid: Invalid) {
+    pub fn report(&self, severity: Severity, name: &str, mut invalid: Invalid) {
+        if self.secrets != Secrets::None {
+            invalid.cause = hide_quotations(&invalid.cause, |text| self.secrets.may_show(text));
+        }
         let cell = self.cells.iter().find(|cell| cell.name == name);
         let file = if cell.is_some_and(|cell| cell.from_flag) { "command line" } else { self.file };
         let field = format!("{}{name}", self.prefix);

@@ -1,7 +1,30 @@
 //! The columns of each CSV file.
 
+use crate::base::masking;
 use crate::config::FileKind;
 
+/// How much of a row's text an error may repeat. One stray separator moves a secret under any heading.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Secrets {
+    #[default]
+    None,
+    /// The row may hold an API key, among patterns, rates and lists that an error should show.
+    Key,
+    /// The row may hold a signing secret, which can be any text.
+    Any,
+}
+
+impl Secrets {
+    pub fn may_show(self, text: &str) -> bool {
+        match self {
+            Self::None => true,
+            Self::Key => masking::is_word_or_date(text) || text.contains([' ', '/']),
+            Self::Any => masking::is_word_or_date(text),
+        }
+    }
+}
+
+/// What one kind of file holds.
 pub struct Schema {
     pub columns: &'static [&'static str],
     pub required: &'static [&'static str],
@@ -77,6 +100,17 @@ impl Schema {
             FileKind::Allowlist | FileKind::Blocklist => &ADDRESS_LIST,
             FileKind::Policies | FileKind::Settings => &POLICIES,
             FileKind::Messages => &MESSAGES,
+        }
+    }
+
+    /// What a row of this kind may hold, if it has an `api_key` or should have one.
+    pub fn secrets(&self, has_key: bool) -> Secrets {
+        if self.columns.contains(&"signing_secret") {
+            Secrets::Any
+        } else if has_key {
+            Secrets::Key
+        } else {
+            Secrets::None
         }
     }
 

@@ -2,9 +2,11 @@
 
 use super::header::{self, Header, is_separator_line};
 use super::records::{MAX_CELL_BYTES, Record, Records};
+use super::schema::Secrets;
 use super::{Cell, Row, Schema, Text};
 use crate::base::clip;
 use crate::base::invalid::{Fault, Invalid, quoted, suggest};
+use crate::base::masking::is_word_or_date;
 use crate::config::{Report, Severity};
 use crate::identity::networks;
 
@@ -39,7 +41,7 @@ impl<'a> Table<'a> {
     }
 
     pub(super) fn each_record(&self, mut visit: impl FnMut(&Record<'_>, &Row<'_>)) {
-        let columns = self.columns();
+        let (columns, secrets) = (self.columns(), self.secrets());
         for (count, record) in self.records().enumerate() {
             let record = match record {
                 Ok(record) if count <= MAX_ROWS => record,
@@ -73,7 +75,8 @@ impl<'a> Table<'a> {
                     ..Cell::default()
                 })
             };
-            visit(&record, &Row::new(self.file, record.line, "", named.filter_map(cell).collect(), self.report));
+            let row = Row::new(self.file, record.line, "", named.filter_map(cell).collect(), self.report);
+            visit(&record, &row.holding(secrets));
         }
     }
 
@@ -85,6 +88,10 @@ impl<'a> Table<'a> {
     pub(super) fn is_row(&self, record: &Record<'_>) -> bool {
         let rows_start = self.header.as_ref().map_or(0, |header| header.span.end);
         record.span.start >= rows_start && !self.is_header(record) && !is_separator_line(record)
+    }
+
+    fn secrets(&self) -> Secrets {
+        self.schema.secrets(self.columns().contains(&Some("api_key")))
     }
 
     fn error(&self, line: usize, invalid: Invalid) {
@@ -121,16 +128,27 @@ impl<'a> Table<'a> {
         }
     }
 
+    /// In a file that has lost its header, what is taken for one is a row, with its key.
+    fn may_show_heading(&self, header: &Header, heading: &str) -> bool {
+        if !self.schema.columns.contains(&"api_key") {
+            return true;
+        }
+        let is_mistyped = |column: &&str| strsim::damerau_levenshtein(column, clip(heading, 32)) <= 2;
+        let is_words = heading.split([' ', '_']).all(is_word_or_date);
+        self.schema.columns.iter().any(is_mistyped) || (header.is_complete(self.schema) && is_words)
+    }
+
     fn check_header(&self, header: &Header, record: &Record<'_>) {
         let add = |severity, field: &str, invalid| self.report.add(severity, self.file, record.line, field, invalid);
         for (position, (column, heading)) in header.columns.iter().zip(record.texts()).enumerate() {
             if column.is_none() && !heading.is_empty() {
-                let cause = format!("the column {} is not known, and is kept but not read", quoted(heading));
-                add(
-                    Severity::Warning,
-                    heading,
-                    Fault::UnknownField.because(cause, suggest(heading, self.schema.columns.iter().copied())),
-                );
+                let (field, name) = match self.may_show_heading(header, heading) {
+                    true => (heading.to_owned(), format!("the column {}", quoted(heading))),
+                    false => (format!("column {}", position + 1), "this column".to_owned()),
+                };
+                let (cause, known) = (format!("{name} is not known, and is kept but not read"), self.schema.columns);
+                let invalid = Fault::UnknownField.because(cause, suggest(heading, known.iter().copied()));
+                add(Severity::Warning, &field, invalid);
             } else if let Some(name) = column.filter(|_| header.columns[..position].contains(column)) {
                 add(Severity::Error, name, Fault::SyntaxError.because("the column appears twice", "remove one"));
             }

@@ -1,7 +1,8 @@
 //! `${VAR}` and `${VAR:-default}` in TOML strings. `$${` stands for a literal `${`.
 
 use crate::base::Map;
-use crate::base::invalid::{Fault, Parsed};
+use crate::base::invalid::{Fault, Invalid, Parsed};
+use crate::base::masking::mask;
 
 /// Each default can be tried alone for this many variables in one value.
 const MAX_ALTERNATIVES: usize = 8;
@@ -30,15 +31,23 @@ fn substitute(text: &str, environment: &Map<String, String>, use_default: impl F
             let (name, default) = inner.split_once(":-").map_or((inner, None), |(name, default)| (name, Some(default)));
             let value = environment.get(name).map(String::as_str);
             let value = value.filter(|value| default.is_none() || !(value.trim().is_empty() || use_default(position)));
-            expanded += value.or(default).ok_or_else(|| {
-                let remedy = format!("set it, or give a default as in ${{{name}:-value}}");
-                Fault::MissingRequired.because(format!("the variable {name} is not set"), remedy)
-            })?;
+            expanded += value.or(default).ok_or_else(|| unset(name))?;
             literal = rest;
         }
         expanded += literal;
     }
     Ok(expanded)
+}
+
+/// What is no usual name may be a default after a mistyped `:-`, or the middle of a password.
+fn unset(name: &str) -> Invalid {
+    let is_in = |case: fn(&u8) -> bool| name.bytes().all(|byte| case(&byte) || byte.is_ascii_digit() || byte == b'_');
+    if (is_in(u8::is_ascii_uppercase) || is_in(u8::is_ascii_lowercase)) && mask(name) == name {
+        let remedy = format!("set it, or give a default as in ${{{name}:-value}}");
+        return Fault::MissingRequired.because(format!("the variable {name} is not set"), remedy);
+    }
+    let remedy = "write ${NAME} or ${NAME:-default} and set it, or write $${ for text";
+    Fault::MissingRequired.because("the variable between ${ and } is not set", remedy)
 }
 
 #[cfg(test)]

@@ -34,7 +34,8 @@ pub fn upstream(text: &str, setup: &Setup) -> Parsed<Upstream> {
     };
     let authority = rest.strip_suffix('/').unwrap_or(rest);
     if authority.contains(['/', '?']) {
-        return Err(not_a(text, "an upstream", "leave out the path: requests are forwarded with their own"));
+        let remedy = "leave it out: requests are forwarded with their own";
+        return Err(Fault::TypeError.because("an upstream takes no path or query", remedy));
     }
     let (host, port) =
         host_and_port(authority, if tls { 443 } else { 80 }).ok_or_else(|| not_a(text, "an upstream", usage))?;

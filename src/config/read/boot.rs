@@ -69,7 +69,7 @@ fn server_tls(reader: &Reader<'_>, document: &Document<'_>, table: &str) -> Opti
 }
 
 fn key_pair(reader: &Reader<'_>, row: &Row<'_>, names: [&'static str; 2]) -> Option<KeyPair> {
-    let [cert, key] = names.map(|name| row.require(name, |text| Ok(reader.setup.path(text))));
+    let [cert, key] = names.map(|name| row.require(name, |text| reader.located(text)));
     Some(KeyPair { cert: cert?, key: key? })
 }
 

@@ -102,9 +102,11 @@ fn row<'a>(prefix: &str, line: usize, item: &'a Value, kind: Option<FileKind>, r
             Err(flaw) => Cell { flaw: Some(Box::new(flaw)), ..cell },
         }
     };
-    let cells = match item {
+    let cells: Vec<Cell<'_>> = match item {
         Value::Object(fields) => fields.iter().map(|(name, value)| cell(name, value)).collect(),
         other => vec![cell(schema.map_or("limits", |schema| schema.required[0]), other)],
     };
-    Row::new(FILE, line, &format!("{prefix}."), cells, report)
+    let has_key = cells.iter().any(|cell| cell.name == "api_key");
+    let secrets = schema.map(|schema| schema.secrets(has_key)).unwrap_or_default();
+    Row::new(FILE, line, &format!("{prefix}."), cells, report).holding(secrets)
 }

@@ -18,10 +18,11 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 pub use tiers::WINDOWS as TIER_WINDOWS;
 
 use super::format::document::Document;
-use super::format::{Row, Schema, Table};
+use super::format::{Row, Schema, Table, Text};
 use super::sources::Content;
 use super::{FileKind, Report, Setup, Snapshot, Sources, Vault};
 use crate::base::invalid::{Fault, Parsed};
+use crate::base::masking::mask;
 use crate::base::values;
 use crate::identity::sealing::{self, Keyring};
 use crate::policy::Policies;
@@ -192,7 +193,26 @@ impl<'a> Reader<'a> {
     }
 
     fn path(&self, row: &Row<'_>, name: &'static str) -> Option<PathBuf> {
-        row.get(name, |text| Ok(self.setup.path(text)))
+        row.get(name, |text| self.located(text))
+    }
+
+    /// A secret is easily put where the name of its file belongs, and an error about that file would repeat it.
+    fn located(&self, written: &str) -> Parsed<PathBuf> {
+        let path = self.setup.path(written);
+        let is_content = written.contains("-----BEGIN") || written.contains("://") || sealing::is_sealed(written);
+        if is_content && !path.exists() {
+            return Err(Fault::FileError.because("this is not a file's name", "put it in a file, and name that here"));
+        }
+        Ok(path)
+    }
+
+    /// The content of a file that holds a secret or a key. The error has its name only if that looks like one.
+    fn secret_file(&self, written: &str) -> Parsed<Text> {
+        let is_name =
+            mask(written) == written && (written.starts_with('/') || Path::new(written).extension().is_some());
+        let unnamed = || Fault::FileError.because("the file that this names cannot be read", "give the file's path");
+        let path = self.located(written)?;
+        Text::decode(&self.existing(&path).map_err(|invalid| if is_name { invalid } else { unnamed() })?)
     }
 
     /// Opens a sealed value, and passes a plain one.
@@ -215,7 +235,7 @@ impl<'a> Reader<'a> {
             row.error(file_name, Fault::ConflictingSettings.because(format!("{name} is set too"), "keep one of them"));
         }
         let from_file = row.get(file_name, |path| {
-            let text = super::format::Text::decode(&self.existing(&self.setup.path(path))?)?;
+            let text = self.secret_file(path)?;
             match text.content.trim() {
                 "" => Err(Fault::MissingRequired.because("the file is empty", "put the value in it")),
                 secret => parse(&self.reveal(secret)?),
