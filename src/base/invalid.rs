@@ -20,6 +20,7 @@ pub enum Fault {
     TierHierarchyViolation,
     DuplicateApiKey,
     IpListConflict,
+    UnusableKey,
     FileError,
     SealedValueError,
     ConflictingSettings,
@@ -30,6 +31,7 @@ pub enum Fault {
     PlainSecret,
     DefaultUsed,
     IgnoredLine,
+    AmbiguousValue,
     RestartRequired,
 }
 

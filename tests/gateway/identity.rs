@@ -1,10 +1,5 @@
 //! Addresses, keys and tokens.
 
-use std::sync::{Arc, Mutex};
-
-use base64::prelude::{BASE64_URL_SAFE_NO_PAD, Engine};
-use jsonwebtoken::{Algorithm, EncodingKey, Header};
-
 use crate::support::*;
 
 const SECRET: &str = "the secret of the identity tests";
@@ -13,11 +8,6 @@ const TWO_LIMITS: &str = "tier,limit\n,2/min\nfree,7/min\npremium,9/min\n";
 /// 2 for an anonymous caller, and otherwise the tier's.
 fn limit_for(gateway: &Gateway, token: &str) -> u64 {
     gateway.get("/").bearer(token).send().standing().1
-}
-
-fn signed(algorithm: Algorithm, key: &EncodingKey, id: &str) -> String {
-    let header = Header { kid: Some(id.to_owned()), ..Header::new(algorithm) };
-    jsonwebtoken::encode(&header, &json!({"sub": "ann"}), key).unwrap()
 }
 
 #[test]
@@ -126,55 +116,4 @@ fn a_token_never_shares_counters_or_overrides_with_a_client_of_the_same_name() {
         ),
         (1, 3)
     );
-}
-
-#[test]
-fn the_public_key_decides_the_algorithm() {
-    let kinds = [
-        (&rcgen::PKCS_RSA_SHA256, Algorithm::RS256),
-        (&rcgen::PKCS_ECDSA_P256_SHA256, Algorithm::ES256),
-        (&rcgen::PKCS_ECDSA_P384_SHA384, Algorithm::ES384),
-    ];
-    for (kind, algorithm) in kinds {
-        let pair = rcgen::KeyPair::generate_for(kind).unwrap();
-        let read = if algorithm == Algorithm::RS256 { EncodingKey::from_rsa_pem } else { EncodingKey::from_ec_pem };
-        let site = Site::new("[identity.jwt]\npublic_key_file = \"public.pem\"\ndefault_tier = \"free\"")
-            .file("public.pem", pair.public_key_pem());
-        let site = site.policies(TWO_LIMITS);
-        let gateway = site.start();
-        assert_eq!(limit_for(&gateway, &signed(algorithm, &read(pair.serialize_pem().as_bytes()).unwrap(), "any")), 7);
-        assert_eq!(limit_for(&gateway, &jwt(&pair.public_key_pem(), json!({"sub": "ann"}))), 2);
-    }
-}
-
-#[test]
-fn a_key_set_is_refreshed_for_a_new_key_and_outlasts_an_outage() {
-    let keys =
-        ["first", "second"].map(|id| (id, rcgen::KeyPair::generate_for(&rcgen::PKCS_ECDSA_P256_SHA256).unwrap()));
-    let document = |(id, key): &(&str, rcgen::KeyPair)| {
-        let [x, y] = [1..33, 33..65].map(|part| BASE64_URL_SAFE_NO_PAD.encode(&key.public_key_raw()[part]));
-        let jwk = json!({"kty": "EC", "crv": "P-256", "kid": id, "x": x, "y": y});
-        json!({"keys": [{"kty": "unknown"}, jwk]}).to_string()
-    };
-    let published = Arc::new(Mutex::new(document(&keys[0])));
-    let served = Arc::clone(&published);
-    let issuer = Backend::scripted(move |connection| {
-        let (request, body) = (connection.message(), served.lock().unwrap());
-        connection.send(format!("HTTP/1.1 200 OK\r\nContent-Length: {}\r\n\r\n{body}", body.len()));
-        request
-    });
-    let site = Site::new("identity.jwt.default_tier = \"free\"")
-        .set("identity.jwt.jwks_url", issuer.url())
-        .policies(TWO_LIMITS);
-    let gateway = site.spawn();
-    let [first, second] = keys.each_ref().map(|(id, key)| {
-        signed(Algorithm::ES256, &EncodingKey::from_ec_pem(key.serialize_pem().as_bytes()).unwrap(), id)
-    });
-    assert_eq!([limit_for(&gateway, &first), limit_for(&gateway, &second)], [7, 2]);
-    *published.lock().unwrap() = document(&keys[1]);
-    eventually(|| limit_for(&gateway, &second) == 7);
-    *published.lock().unwrap() = "<html>down for maintenance".to_owned();
-    assert_eq!(limit_for(&gateway, &first), 2);
-    gateway.wait_for_log("the last good keys stay in use");
-    assert_eq!(limit_for(&gateway, &second), 7);
 }

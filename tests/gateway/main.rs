@@ -16,4 +16,5 @@ mod replaying;
 mod replies;
 mod stores;
 mod support;
+mod tokens;
 mod validation;

@@ -105,8 +105,11 @@ impl<'a> Document<'a> {
         let cell = |(name, item): (&'d str, &Item)| {
             let key_span = table.and_then(|table| table.key(name)?.span());
             let cell = Cell { name, line: line_of(&self.line_starts, key_span), ..Cell::default() };
-            match text_of(item.as_value()).and_then(|text| variables::expand(&text, &self.setup.environment)) {
-                Ok((text, fallbacks)) => Cell { text: text.trim().to_owned().into(), fallbacks, ..cell },
+            let expand = |value| text_of(value).and_then(|text| variables::expand(&text, &self.setup.environment));
+            let member = |value| Some(expand(Some(value)).ok()?.0.trim().to_owned());
+            let members = item.as_array().and_then(|values| values.iter().map(member).collect());
+            match expand(item.as_value()) {
+                Ok((text, fallbacks)) => Cell { text: text.trim().to_owned().into(), members, fallbacks, ..cell },
                 Err(flaw) => Cell { flaw: Some(Box::new(flaw)), ..cell },
             }
         };

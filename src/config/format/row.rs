@@ -17,6 +17,8 @@ pub struct Cell<'a> {
     pub name: &'a str,
     pub line: usize,
     pub text: Cow<'a, str>,
+    /// For a TOML list, its members, which `text` has with spaces between them.
+    pub members: Option<Box<[String]>>,
     /// The text with `${VAR:-default}` defaults in place of the variables' values.
     pub fallbacks: Vec<String>,
     /// Why the value cannot be had at all. It is reported when the value is asked for.
@@ -76,6 +78,12 @@ impl<'a> Row<'a> {
             self.error(name, Fault::MissingRequired.because("a value is required", format!("fill in {name}")));
         }
         self.get(name, parse)
+    }
+
+    /// The members that are not empty, or `None` if the value is not written as a list.
+    pub fn members(&self, name: &'static str) -> Option<Vec<String>> {
+        let members = self.cell(name)?.members.as_ref()?;
+        Some(members.iter().filter(|member| !member.is_empty()).cloned().collect())
     }
 
     pub fn has(&self, name: &'static str) -> bool {

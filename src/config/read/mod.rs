@@ -10,6 +10,7 @@ mod messages;
 mod policies;
 mod settings;
 mod tiers;
+mod tokens;
 
 use std::cell::OnceCell;
 use std::path::{Path, PathBuf};

@@ -1,17 +1,16 @@
 //! The settings that a reload applies.
 
-use super::{Reader, boot};
+use super::{Reader, boot, tokens};
 use crate::base::clock::{DAY, HOUR, MINUTE, SECOND};
 use crate::base::fetch::parse_url;
 use crate::base::invalid::{Fault, Parsed, not_a};
-use crate::base::tls::Trust;
 use crate::base::values::{self, boolean, choice, duration, header_name, list, number, size};
 use crate::config::Tiers;
 use crate::config::format::Row;
 use crate::config::format::document::Document;
 use crate::config::settings::{Alerts, BanRule, Boot, Headers, Settings, Upstream};
 use crate::identity::address::AddressRules;
-use crate::identity::jwt::{JwtRules, VerifyingKey};
+use crate::identity::jwt::JwtRules;
 use crate::identity::networks;
 use crate::limit::{Algorithm, FailureMode, Rate, Rule, Window};
 use crate::policy::{Limit, Part, Policy};
@@ -27,7 +26,7 @@ pub fn read(
 ) -> (Settings, Option<JwtRules>, Policy) {
     let [identity, signatures, matching, cors, retention] =
         ["identity", "identity.signatures", "matching", "cors", "retention"].map(|name| document.table(name));
-    let jwt = document.has("identity.jwt").then(|| read_jwt(reader, &document.table("identity.jwt"), tiers));
+    let jwt = document.has("identity.jwt").then(|| tokens::read(reader, &document.table("identity.jwt"), tiers));
     let (jwt, jwks) = jwt.unzip();
     let body_limit = |row: &Row<'_>, default| row.get("max_body", |text| size(text, 1..=64 << 20)).unwrap_or(default);
     let settings = Settings {
@@ -83,33 +82,6 @@ fn read_address(row: &Row<'_>, boot: &Boot) -> AddressRules {
         header: row.get("client_ip_header", header_name).unwrap_or_else(|| "x-forwarded-for".to_owned()),
         ipv6_prefix: row.get("ipv6_prefix", |text| number(text, 1..=128)).unwrap_or(64) as u8,
     }
-}
-
-fn read_jwt(reader: &Reader<'_>, row: &Row<'_>, tiers: &Tiers) -> (JwtRules, Option<(http::Uri, Trust)>) {
-    let secret = reader.secret(row, ["secret", "secret_file"], VerifyingKey::from_secret);
-    let public_key =
-        row.get("public_key_file", |path| VerifyingKey::from_pem(&reader.existing(&reader.setup.path(path))?));
-    let jwks = row.get("jwks_url", parse_url).zip(Some(boot::trust(reader, row, "jwks_ca", None)));
-    if !["secret", "secret_file", "public_key_file", "jwks_url"].into_iter().any(|name| row.has(name)) {
-        row.error(
-            "secret",
-            Fault::MissingRequired.because("tokens need a key", "set secret, public_key_file or jwks_url"),
-        );
-    }
-    let names = |name| row.get(name, |text| list(text, values::text)).filter(|names| !names.is_empty());
-    let rules = JwtRules {
-        keys: secret.into_iter().chain(public_key).collect(),
-        issuer: row.get("issuer", values::text),
-        audience: names("audience").unwrap_or_default(),
-        leeway: row.get("leeway", |text| duration(text, 0..=HOUR)).unwrap_or(0),
-        client_claims: names("client_claims").unwrap_or_else(|| vec!["sub".to_owned()]),
-        tier_claim: row.get("tier_claim", values::text),
-        default_tier: row.get("default_tier", |name| tiers.find(name)),
-        tiers: tiers.0.iter().map(|tier| tier.name.clone()).zip(0..).collect(),
-        counted_claims: Vec::new(),
-    };
-    row.refuse_unknown(&[]);
-    (rules, jwks)
 }
 
 fn read_headers(row: &Row<'_>) -> Headers {
