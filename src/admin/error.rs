@@ -8,7 +8,7 @@ use serde_json::{Value, json};
 use crate::base::invalid::Invalid;
 use crate::config::Report;
 use crate::config::change::EditError;
-use crate::store::{BlocksFull, Unavailable};
+use crate::store::{LedgerFull, Unavailable};
 
 pub type ApiResult<T = Json<Value>> = Result<T, ApiError>;
 
@@ -96,8 +96,8 @@ impl From<Unavailable> for ApiError {
     }
 }
 
-impl From<BlocksFull> for ApiError {
-    fn from(error: BlocksFull) -> Self {
+impl From<LedgerFull> for ApiError {
+    fn from(error: LedgerFull) -> Self {
         Self::new(StatusCode::CONFLICT, error)
     }
 }

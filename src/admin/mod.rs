@@ -5,6 +5,7 @@ mod dashboard;
 mod error;
 mod extract;
 mod guard;
+pub mod revocations;
 mod route;
 mod routes;
 mod server;
@@ -15,11 +16,12 @@ pub use server::serve;
 
 use self::auth::{Accounts, Logins, Principal};
 use self::error::{ApiError, ApiResult};
-use crate::config::change::{Draft, EditError, Live};
+use crate::config::change::{Draft, EditError, Live, ReloadStats};
 use crate::config::settings::AdminSettings;
 use crate::observe::{AuditEntry, Records};
 use crate::pipeline::Pipeline;
 use crate::proxy::Proxy;
+use crate::store::Ledger;
 
 pub struct Admin {
     proxy: Arc<Proxy>,
@@ -45,6 +47,17 @@ impl Admin {
 
     fn config(&self) -> &Live {
         &self.proxy.config
+    }
+
+    fn ledger(&self) -> &Ledger {
+        &self.proxy.shared.ledger
+    }
+
+    /// With the warnings that depend on the ledger, which can change while the files do not.
+    fn reload_stats(&self) -> ReloadStats {
+        let mut stats = self.config().stats();
+        stats.warnings.extend(revocations::revoked_rows(&self.config().snapshot(), self.ledger()));
+        stats
     }
 
     fn now(&self) -> u64 {

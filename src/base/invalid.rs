@@ -29,6 +29,7 @@ pub enum Fault {
     NeverAdmits,
     AnonymousUnlimited,
     PlainSecret,
+    RevokedKey,
     DefaultUsed,
     IgnoredLine,
     AmbiguousValue,

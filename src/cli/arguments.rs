@@ -158,8 +158,15 @@ pub enum Keys {
     },
     /// List the keys by their ids
     List(Files),
-    /// Make a key inactive, or all of a client's keys
+    /// Refuse a key, or all of a client's keys, until it is restored
     Revoke {
+        /// A key, its id, or a client's name
+        target: String,
+        #[command(flatten)]
+        files: Files,
+    },
+    /// Undo the revocation of a key, or of all of a client's keys
+    Restore {
         /// A key, its id, or a client's name
         target: String,
         #[command(flatten)]

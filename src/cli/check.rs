@@ -5,10 +5,14 @@ use std::process::ExitCode;
 
 use super::table::printable;
 use super::{Files, Outcome};
+use crate::admin::revocations::warn_of_revoked_rows;
 use crate::config::{Severity, Sources, read};
 
 pub fn run(files: &Files, json: bool, out: &mut impl Write) -> Outcome {
     let (snapshot, report) = read::load(&files.setup(), &Sources::default());
+    if let Some(snapshot) = &snapshot {
+        warn_of_revoked_rows(snapshot, &super::read_ledger(snapshot), &report);
+    }
     let status = if report.is_valid() { ExitCode::SUCCESS } else { ExitCode::FAILURE };
     if json {
         return super::write_json(out, &report.verdict()).map(|()| status);

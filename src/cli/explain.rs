@@ -12,7 +12,7 @@ use crate::pipeline::{Pipeline, Shared};
 pub fn run(arguments: Explain, out: &mut impl Write) -> anyhow::Result<()> {
     let Explain { files, method, path, ip, headers, body, client, json } = arguments;
     let (snapshot, shared) = (files.load()?, Shared::detached(Clock::system()));
-    shared.blocks.read(super::state_dir(&snapshot));
+    shared.ledger.read(super::state_dir(&snapshot), shared.clock.now());
     let question = Question { method, path, ip, headers, body, client };
     let explanation = control_runtime()?.block_on(async {
         if question.headers.iter().any(|(name, _)| name.eq_ignore_ascii_case("authorization"))

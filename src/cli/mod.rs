@@ -21,6 +21,7 @@ use self::arguments::{Arguments, Command, Files};
 use crate::base::clock::Clock;
 use crate::config::{Overrides, Setup, Snapshot, read};
 use crate::observe::{Audit, AuditEntry};
+use crate::store::Ledger;
 
 type Outcome = anyhow::Result<ExitCode>;
 
@@ -81,9 +82,21 @@ fn state_dir(snapshot: &Snapshot) -> &Path {
     snapshot.boot.state_dir.as_deref().unwrap_or(Path::new("state"))
 }
 
-fn audit(state_dir: &Path, action: &str, target: &str) {
+/// What the state folder holds, for a command that changes nothing.
+fn read_ledger(snapshot: &Snapshot) -> Ledger {
+    let ledger = Ledger::default();
+    ledger.read(state_dir(snapshot), Clock::system().now());
+    ledger
+}
+
+/// Whom a command's changes are credited to.
+fn author() -> String {
     let user = ["SUDO_USER", "USER"].into_iter().find_map(|name| std::env::var(name).ok()).unwrap_or_default();
-    let entry = AuditEntry::new(Clock::system().now(), format!("(command) {user}").trim(), action, target, "");
+    format!("(command) {user}").trim().to_owned()
+}
+
+fn audit(state_dir: &Path, action: &str, target: &str) {
+    let entry = AuditEntry::new(Clock::system().now(), &author(), action, target, "");
     Audit::new(Some(state_dir)).record(&[entry]);
 }
 

@@ -7,7 +7,10 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use rustls::ServerConfig;
-use tokio::task::JoinSet;
+use tokio::task::{JoinSet, spawn_blocking};
+
+use super::bell::Bell;
+use super::withdrawals;
 
 use crate::base::background::Repeating;
 use crate::base::tls::Reloading;
@@ -19,15 +22,17 @@ use crate::identity::{address, networks};
 use crate::observe::{Alert, AlertKind, AuditEntry};
 use crate::pipeline::Pipeline;
 use crate::proxy::Proxy;
+use crate::store::Counters;
 
 const TEND_EVERY: Duration = Duration::from_secs(1);
 const MAX_BANS_AT_ONCE: usize = 100;
-const BAN_RULE: &str = "(ban rule)";
+const EXCHANGE_EVERY: Duration = Duration::from_millis(200);
 
 pub struct Housekeeping {
     proxy: Arc<Proxy>,
     watcher: Watcher,
     tending: Repeating,
+    bell: Option<Bell>,
 }
 
 impl Housekeeping {
@@ -38,7 +43,12 @@ impl Housekeeping {
         admin_tls: Option<Arc<Reloading<ServerConfig>>>,
     ) -> io::Result<Self> {
         let now = proxy.shared.clock.now();
-        state_dir.inspect(|folder| proxy.shared.blocks.attach(folder, now));
+        // Before the ledger is read, so that a command's change is either read now or announced later.
+        let bell = state_dir.and_then(|folder| answer_commands(proxy, folder));
+        if let Some(folder) = state_dir {
+            proxy.shared.ledger.attach(folder, now);
+        }
+        withdrawals::follow_start(proxy, now);
         let listening = Arc::downgrade(proxy);
         proxy
             .config
@@ -49,28 +59,57 @@ impl Housekeeping {
             let (snapshot, now) = (tending.config.snapshot(), tending.shared.clock.now());
             watch_store(&tending, &mut overflows, now);
             ban(&tending, &snapshot, tending.observer.tend(&snapshot.settings, now, is_last), now);
-            tending.shared.blocks.tidy(now);
+            tending.shared.ledger.tend(now);
             tending.refresh_certificates();
             admin_tls.iter().for_each(|tls| tls.refresh());
         };
         let tending = Repeating::start("records", TEND_EVERY, tend)?;
-        Ok(Self { proxy: Arc::clone(proxy), watcher: Watcher::start(Arc::clone(&proxy.config))?, tending })
+        Ok(Self { proxy: Arc::clone(proxy), watcher: Watcher::start(Arc::clone(&proxy.config))?, tending, bell })
     }
 
     /// After this, nothing in this process writes to the state folder.
     pub fn finish(self) {
+        drop(self.bell);
         drop(self.tending);
         self.proxy.config.end();
         drop(self.watcher);
-        self.proxy.shared.blocks.detach();
+        self.proxy.shared.ledger.detach();
     }
 }
 
-/// Returns once the fleet's blocks are in force, and goes on exchanging them.
-pub async fn join_fleet(proxy: &Proxy, pipeline: &Pipeline, tasks: &mut JoinSet<()>) {
-    let shared = proxy.shared.clone();
-    shared.blocks.exchange(&pipeline.counters, &mut None, shared.clock.now()).await;
-    tasks.spawn(shared.blocks.keep_in_step(Arc::clone(&pipeline.counters), shared.clock));
+/// Returns once what the fleet has decided is in force, and goes on exchanging decisions with it.
+pub async fn join_fleet(proxy: &Arc<Proxy>, pipeline: &Pipeline, tasks: &mut JoinSet<()>) {
+    if proxy.config.boot.store.redis.is_some() {
+        let (proxy, counters) = (Arc::clone(proxy), Arc::clone(&pipeline.counters));
+        exchange(&proxy, &counters).await;
+        tasks.spawn(async move {
+            loop {
+                proxy.shared.ledger.next_decision(EXCHANGE_EVERY).await;
+                exchange(&proxy, &counters).await;
+            }
+        });
+    }
+    withdrawals::log_revoked_rows(proxy);
+}
+
+async fn exchange(proxy: &Arc<Proxy>, counters: &Counters) {
+    // An outage is reported with the store's health, and the next exchange makes up for this one.
+    let _ = proxy.shared.ledger.exchange(counters, proxy.shared.clock.now()).await;
+    let restored = proxy.shared.ledger.take_restored();
+    if !restored.is_empty() {
+        let proxy = Arc::clone(proxy);
+        let _ = spawn_blocking(move || withdrawals::follow_restorations(&proxy, &restored)).await;
+    }
+}
+
+fn answer_commands(proxy: &Arc<Proxy>, state_dir: &Path) -> Option<Bell> {
+    let proxy = Arc::clone(proxy);
+    let catch_up = move || {
+        proxy.shared.ledger.tend(proxy.shared.clock.now());
+        proxy.config.refresh();
+    };
+    let complain = |error| tracing::warn!("the changes of `gateway keys` will take a second to be noticed: {error}");
+    Bell::answer(state_dir, catch_up).map_err(complain).ok()
 }
 
 fn follow_reload(proxy: &Proxy, reload: &Reload<'_>) {
@@ -84,7 +123,7 @@ fn follow_reload(proxy: &Proxy, reload: &Reload<'_>) {
                 format!("A reload was refused for an error{place}"),
             ));
         }
-        Reload::Applied { before, after, by, is_new_version } => {
+        Reload::Applied { before, after, by, action, is_new_version } => {
             if is_new_version && by == Live::FILE_WATCHER {
                 let version = format!("version {}", proxy.config.stats().current_version);
                 proxy.observer.audit.record(&[AuditEntry::new(
@@ -98,37 +137,12 @@ fn follow_reload(proxy: &Proxy, reload: &Reload<'_>) {
             if before.settings.jwks != after.settings.jwks {
                 proxy.shared.key_set.ask_for_refresh();
             }
-            if proxy.config.boot.store.redis.is_some() {
-                share_revocations(proxy, before, after, by, now);
+            withdrawals::follow_reload(proxy, before, after, now);
+            // A restoration edits the file first, and ends the revocation a moment later.
+            if action != "key.restore" {
+                withdrawals::log_revoked_rows(proxy);
             }
         }
-    }
-}
-
-/// Tells the fleet of keys that have just been made inactive here, or active again.
-fn share_revocations(proxy: &Proxy, before: &Snapshot, after: &Snapshot, by: &str, now: u64) {
-    let (kind, mut revoked) = (BlockKind::RevokedKey, Vec::new());
-    for (id, key) in after
-        .clients
-        .keys
-        .iter()
-        .filter(|(id, key)| before.clients.keys.get(id).is_some_and(|old| old.active != key.active))
-    {
-        if key.active {
-            proxy.shared.blocks.lift(kind, &id.to_string(), now);
-        } else {
-            revoked.push(Block {
-                kind,
-                source: id.to_string(),
-                reason: String::new(),
-                added_at: now,
-                expires: None,
-                added_by: by.to_owned(),
-            });
-        }
-    }
-    if let Some(Err(error)) = (!revoked.is_empty()).then(|| proxy.shared.blocks.place(revoked, now)) {
-        tracing::error!("the fleet was not told of revoked keys: {error}");
     }
 }
 
@@ -145,10 +159,11 @@ fn watch_store(proxy: &Proxy, overflows: &mut u64, now: u64) {
 }
 
 fn ban(proxy: &Proxy, snapshot: &Snapshot, mut offenders: Vec<IpAddr>, now: u64) {
-    let (settings, blocks) = (&snapshot.settings, &proxy.shared.blocks);
+    let (settings, ledger) = (&snapshot.settings, &proxy.shared.ledger);
     offenders.retain(|offender| {
         let is_spared = settings.address.trusts(*offender) || snapshot.allowlist.listing(*offender, now).is_some();
-        !is_spared && blocks.reason(|set| set.on_address(*offender, now)).is_none()
+        let refusal = ledger.look(|set| set.on_address(*offender, now).or(set.ban_on(*offender, now)).map(drop));
+        !is_spared && refusal.is_none()
     });
     let Some(rule) = settings.bans.filter(|_| !offenders.is_empty()) else { return };
     let reason = format!("{} offences within {}", rule.after, values::format_duration(rule.within));
@@ -158,12 +173,12 @@ fn ban(proxy: &Proxy, snapshot: &Snapshot, mut offenders: Vec<IpAddr>, now: u64)
         reason: reason.clone(),
         added_at: now,
         expires: Some(now + rule.duration),
-        added_by: BAN_RULE.to_owned(),
+        added_by: Block::BAN_RULE.to_owned(),
     });
     let bans: Vec<Block> = bans.collect();
-    if blocks.place(bans.clone(), now).is_ok() {
+    if ledger.impose(bans.clone(), now).is_ok() {
         let entries: Vec<_> =
-            bans.iter().map(|ban| AuditEntry::new(now, BAN_RULE, "block.add", &ban.source, &reason)).collect();
+            bans.iter().map(|ban| AuditEntry::new(now, Block::BAN_RULE, "block.add", &ban.source, &reason)).collect();
         proxy.observer.audit.record(&entries);
         for Block { source, .. } in bans {
             let text = format!("{source} is banned for {} after {reason}", values::format_duration(rule.duration));

@@ -1,9 +1,11 @@
 //! Starts every part of a running gateway, and stops them in the right order.
 
+mod bell;
 mod handover;
 mod housekeeping;
 mod listeners;
 mod saving;
+mod withdrawals;
 
 use std::net::SocketAddr;
 use std::sync::Arc;
@@ -16,6 +18,7 @@ use tokio::sync::{mpsc, oneshot};
 use tokio::task::{JoinSet, spawn_blocking};
 use tokio::time::{Instant, sleep, sleep_until};
 
+pub use self::bell::Bell;
 use self::handover::StateFolder;
 use self::housekeeping::Housekeeping;
 use self::listeners::Listeners;
@@ -29,7 +32,7 @@ use crate::config::settings::{Boot, Upstream};
 use crate::observe::{AccessLog, Observer, webhook};
 use crate::pipeline::{KeySet, Pipeline, Shared};
 use crate::proxy::{Phase, Proxy, Target, Workers, echo};
-use crate::store::{Blocks, Store};
+use crate::store::Store;
 
 /// On stopping, a kept-alive connection gets this long to send a request that is already on its way.
 const IDLE_GRACE: Duration = Duration::from_secs(1);
@@ -94,8 +97,7 @@ impl Daemon {
 
         let state_dir = folder.as_ref().map(|folder| folder.path.clone());
         let (observer, outbox) = Observer::new(state_dir.as_deref());
-        let shared =
-            Shared { store: Store::new(&boot.store, &clock), blocks: Arc::<Blocks>::default(), key_set, clock };
+        let shared = Shared { store: Store::new(&boot.store, &clock), ledger: Arc::default(), key_set, clock };
         let proxy = Arc::new(Proxy {
             config: Arc::clone(&config),
             shared: shared.clone(),

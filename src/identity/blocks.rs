@@ -1,4 +1,4 @@
-//! Blocks that operators and the ban rule place while the gateway runs.
+//! Blocks, bans and revocations, as they are decided while the gateway runs.
 
 use std::net::IpAddr;
 
@@ -10,28 +10,35 @@ use super::subject;
 use crate::base::Map;
 use crate::base::invalid::{Fault, Parsed};
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize, utoipa::ToSchema)]
+#[derive(
+    Clone,
+    Copy,
+    Debug,
+    PartialEq,
+    Eq,
+    PartialOrd,
+    Ord,
+    Hash,
+    Serialize,
+    Deserialize,
+    utoipa::ToSchema,
+    strum::EnumString,
+    strum::IntoStaticStr,
+)]
+#[strum(serialize_all = "snake_case", ascii_case_insensitive)]
 #[serde(rename_all = "snake_case")]
 pub enum BlockKind {
     Ip,
     Cidr,
     ApiKey,
     Client,
-    /// A key that some gateway of the fleet has revoked. It gets 401, as if it were not in the file.
+    /// A key that some gateway of the fleet has revoked or suspended. It gets 401, as if it were not in the file.
     RevokedKey,
 }
 
 impl BlockKind {
-    pub const NAMES: [(&str, Self); 5] = [
-        ("ip", Self::Ip),
-        ("cidr", Self::Cidr),
-        ("api_key", Self::ApiKey),
-        ("client", Self::Client),
-        ("revoked_key", Self::RevokedKey),
-    ];
-
     pub fn name(self) -> &'static str {
-        Self::NAMES[self as usize].0
+        self.into()
     }
 
     /// The one spelling under which a source is stored, and the kind that fits it. A key becomes its fingerprint.
@@ -51,7 +58,7 @@ impl BlockKind {
     }
 }
 
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct Block {
     pub kind: BlockKind,
     pub source: String,
@@ -62,6 +69,25 @@ pub struct Block {
 }
 
 impl Block {
+    /// Whom a ban is added by. No user can have this name or the next.
+    pub const BAN_RULE: &str = "(ban rule)";
+    /// Whom a key's suspension is added by.
+    pub const SUSPENSION: &str = "(suspension)";
+
+    pub fn on_revoked_key(id: Fingerprint, by: &str, reason: &str, now: u64) -> Self {
+        let (source, reason, added_by) = (id.to_string(), reason.to_owned(), by.to_owned());
+        Self { kind: BlockKind::RevokedKey, source, reason, added_at: now, expires: None, added_by }
+    }
+
+    pub fn is_ban(&self) -> bool {
+        self.added_by == Self::BAN_RULE
+    }
+
+    /// A withdrawn key that is not suspended: only an admin's restoration ends it.
+    pub fn is_revocation(&self) -> bool {
+        self.kind == BlockKind::RevokedKey && self.expires.is_none() && self.added_by != Self::SUSPENSION
+    }
+
     pub fn is_active(&self, now: u64) -> bool {
         self.expires.is_none_or(|expires| now < expires)
     }
@@ -71,7 +97,10 @@ impl Block {
 #[derive(Debug, Default)]
 pub struct BlockSet {
     networks: NetworkMap<Block>,
-    keys: Map<(BlockKind, Fingerprint), Block>,
+    bans: NetworkMap<Block>,
+    keys: Map<Fingerprint, Block>,
+    /// Revocations and suspensions. A key that has both is here as revoked.
+    withdrawn_keys: Map<Fingerprint, Block>,
     clients: Map<u64, Block>,
 }
 
@@ -80,8 +109,25 @@ impl BlockSet {
         self.networks.narrowest(address, |block| block.is_active(now)).map(|(_, block)| block)
     }
 
-    pub fn on_key(&self, kind: BlockKind, key: Fingerprint, now: u64) -> Option<&Block> {
-        self.keys.get(&(kind, key)).filter(|block| block.is_active(now))
+    pub fn ban_on(&self, address: IpAddr, now: u64) -> Option<&Block> {
+        self.bans.narrowest(address, |ban| ban.is_active(now)).map(|(_, ban)| ban)
+    }
+
+    pub fn on_key(&self, key: Fingerprint, now: u64) -> Option<&Block> {
+        self.keys.get(&key).filter(|block| block.is_active(now))
+    }
+
+    /// The key's revocation or suspension.
+    pub fn withdrawal(&self, key: Fingerprint, now: u64) -> Option<&Block> {
+        self.withdrawn_keys.get(&key).filter(|block| block.is_active(now))
+    }
+
+    pub fn is_revoked(&self, key: Fingerprint) -> bool {
+        self.withdrawn_keys.get(&key).is_some_and(Block::is_revocation)
+    }
+
+    pub fn revoked_keys(&self) -> impl Iterator<Item = Fingerprint> {
+        self.withdrawn_keys.iter().filter(|(_, block)| block.is_revocation()).map(|(key, _)| *key)
     }
 
     pub fn on_client(&self, subject: u64, now: u64) -> Option<&Block> {
@@ -96,11 +142,18 @@ impl FromIterator<Block> for BlockSet {
             match block.kind {
                 BlockKind::Ip | BlockKind::Cidr => {
                     if let Ok(network) = networks::parse(&block.source) {
-                        set.networks.entry(network, || block);
+                        let networks = if block.is_ban() { &mut set.bans } else { &mut set.networks };
+                        networks.entry(network, || block);
                     }
                 }
-                BlockKind::ApiKey | BlockKind::RevokedKey => {
-                    set.keys.insert((block.kind, Fingerprint::of_key_or_id(&block.source)), block);
+                BlockKind::ApiKey => {
+                    set.keys.insert(Fingerprint::of_key_or_id(&block.source), block);
+                }
+                BlockKind::RevokedKey => {
+                    let key = Fingerprint::of_key_or_id(&block.source);
+                    if !set.is_revoked(key) {
+                        set.withdrawn_keys.insert(key, block);
+                    }
                 }
                 BlockKind::Client => {
                     set.clients.insert(subject::of_client(&block.source), block);

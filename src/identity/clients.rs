@@ -76,7 +76,8 @@ pub struct Clients {
 
 pub struct SigningSecret {
     pub bytes: Vec<u8>,
-    /// It stops working with the key on its row.
+    /// The key on its row. The secret stops working when that expires or is revoked.
+    pub key: Fingerprint,
     pub expires: u64,
 }
 

@@ -57,6 +57,13 @@ impl Audit {
         Ok(entries)
     }
 
+    /// The entries from the hour of `time` on, as far as they can be read.
+    pub fn since(&self, time: u64, wanted: impl Fn(&AuditEntry) -> bool) -> Vec<AuditEntry> {
+        let Some(archive) = &self.0 else { return Vec::new() };
+        let hours = archive.hours().into_iter().filter(|hour| *hour >= hour_of(time));
+        hours.flat_map(|hour| archive::read_lines(&archive.path(hour)).unwrap_or_default()).filter(wanted).collect()
+    }
+
     /// A reason is free text and may name anyone, so it goes too. Who acted, how and when all stay.
     pub(super) fn anonymise_before(&self, cutoff: u64) -> io::Result<()> {
         let anonymous = |entry| AuditEntry { target: ANONYMISED.to_owned(), reason: ANONYMISED.to_owned(), ..entry };

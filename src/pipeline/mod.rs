@@ -32,13 +32,13 @@ use crate::identity::clients::Client;
 use crate::identity::jwt::TokenCache;
 use crate::message::RequestHead;
 use crate::observe::List;
-use crate::store::{Blocks, Counters, Store};
+use crate::store::{Counters, Ledger, Store};
 
 /// What every thread's pipeline shares.
 #[derive(Clone)]
 pub struct Shared {
     pub store: Arc<Store>,
-    pub blocks: Arc<Blocks>,
+    pub ledger: Arc<Ledger>,
     pub key_set: Arc<KeySet>,
     pub clock: Clock,
 }
@@ -46,7 +46,7 @@ pub struct Shared {
 impl Shared {
     /// With counters of its own in memory, so that it touches nothing live.
     pub fn detached(clock: Clock) -> Self {
-        Self { store: Store::scratch(), blocks: Arc::default(), key_set: Arc::default(), clock }
+        Self { store: Store::scratch(), ledger: Arc::default(), key_set: Arc::default(), clock }
     }
 }
 
@@ -104,7 +104,7 @@ impl Pipeline {
         self.check_address(decision)?;
         if !decision.request.head.is_preflight() {
             self.identify(decision).await?;
-            if decision.must_be_signed() {
+            if self.must_be_signed(decision) {
                 Box::pin(self.check_signature(decision, body)).await?;
             }
         }

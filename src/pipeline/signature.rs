@@ -1,19 +1,10 @@
 //! The signature of a client that must sign its requests.
 
 use super::{Body, Decision, Pipeline, Refusal};
-use crate::identity::Caller;
 use crate::identity::signature::{self, Expected};
 use crate::limit::{Algorithm, CounterKey, FailureMode, Rate, Rule, Window, digest};
 use crate::observe::Suspicion;
 use crate::store::Claim;
-
-impl Decision<'_> {
-    pub(super) fn must_be_signed(&self) -> bool {
-        let secrets = &self.snapshot.clients.signing_secrets;
-        !matches!(self.caller, Caller::Named(_))
-            && self.caller.client().is_some_and(|client| secrets.contains_key(&client.subject))
-    }
-}
 
 impl Pipeline {
     pub(super) async fn check_signature(
@@ -31,7 +22,7 @@ impl Pipeline {
     async fn verify_signature(&self, decision: &Decision<'_>, body: &mut impl Body) -> Result<(), Refusal> {
         let (head, settings) = (decision.request.head, &decision.snapshot.settings);
         let Some(client) = decision.caller.client() else { return Ok(()) };
-        let secrets = decision.snapshot.clients.signing_secrets.get(&client.subject).into_iter().flatten();
+        let secrets = self.signing_secrets(decision.snapshot, client, decision.now);
         let secrets = secrets.filter(|secret| decision.now < secret.expires).map(|secret| &secret.bytes[..]);
         let mut expected = Expected {
             key_id: &client.name,

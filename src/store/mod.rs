@@ -1,17 +1,17 @@
 //! Counters, in this process or in Redis, behind one interface; and what happens when they cannot be reached.
 
-mod blocks;
 mod claim;
 mod embedded;
 mod journal;
+mod ledger;
 mod redis;
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
-pub use blocks::{Blocks, BlocksFull};
 pub use claim::{Claim, Op, Place};
 pub use journal::Journal;
+pub use ledger::{Ledger, LedgerFull, Saved};
 use serde::Serialize;
 
 use self::embedded::Embedded;

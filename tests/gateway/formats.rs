@@ -64,3 +64,22 @@ fn the_redis_records_of_format_1_open() {
     }
     counters_and_blocks_go_on(&site.start());
 }
+
+/// `tests/fixtures/v2` is the ledger, on disk and in Redis: one entry of each kind, and the lifting of the sample's block.
+#[test]
+fn the_ledger_opens_from_disk_and_from_redis() {
+    let (redis, ledger) = (Redis::start(), Site::copy_of(&repository("tests/fixtures/v2")));
+    for (field, entry) in ledger.read("redis-ledger.txt").lines().filter_map(|line| line.split_once(' ')) {
+        let () = redis.connection().hset("rate_limit:{fleet}:2:ledger", field, entry).unwrap();
+    }
+    let on_disk = sample().file("state/ledger.v1.jsonl", ledger.read("state/ledger.v1.jsonl"));
+    for site in [on_disk, sample().on(Some(&redis))] {
+        let gateway = site.start();
+        let from = |address| gateway.get("/").forwarded_for(address).status();
+        assert_eq!(["203.0.113.1", "203.0.113.2", "192.0.2.9"].map(from), [403, 403, 200]);
+        assert_eq!(gateway.get("/").key("gwk_sample").status(), 401);
+        let admin = Operator { address: gateway.admin_address.unwrap(), token: AUTOMATION_TOKEN.to_owned() };
+        assert_eq!(admin.get("/admin/blocks")["revocations"].as_array().unwrap().len(), 2);
+    }
+    assert_eq!(redis.query::<usize>("HLEN rate_limit:{fleet}:2:ledger"), 5);
+}

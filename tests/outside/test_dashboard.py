@@ -166,6 +166,9 @@ def test_keys_lists_tiers_and_blocks_can_be_changed(page, gateway):
     press(row(page, "newcomer"), "Revoke")
     confirm(page, "Revoke")
     assert gateway.get(key=key).status_code == 401
+    press(row(page, "newcomer"), "Restore")
+    confirm(page, "Restore")
+    assert gateway.get(key=key).status_code == 200
 
     for view, title, label, add, remove in (
         ("Lists", "Blocklist", "Address_or_range", "Add", "Remove"),

@@ -7,9 +7,10 @@ use serde_json::{Value, json};
 use utoipa::ToSchema;
 use utoipa_axum::routes;
 
-use super::{Page, date};
+use super::{Page, clients, date};
 use crate::admin::auth::{Principal, Role};
 use crate::admin::extract::Input;
+use crate::admin::revocations::Chosen;
 use crate::admin::route::Route;
 use crate::admin::{Admin, ApiError, ApiResult, App};
 use crate::base::clip;
@@ -61,7 +62,7 @@ fn shown(app: &Admin, block: &Block) -> Value {
     responses((status = 200, description = "blocks, and the fleet's key revocations")))]
 async fn list_blocks(State(app): State<App>, Input(page): Input<Page>) -> ApiResult {
     app.blocking(move |app| {
-        let (all, limit) = (app.proxy.shared.blocks.active(app.now()), page.limit()?);
+        let (all, limit) = (app.ledger().in_force(app.now()), page.limit()?);
         let list = |revoked: bool| -> Value {
             let wanted = |block: &&Block| {
                 (block.kind == BlockKind::RevokedKey) == revoked && page.wants(&[&block.source, &block.reason])
@@ -83,6 +84,20 @@ async fn place_block(
 ) -> ApiResult {
     let (kind, source) = asked.kind.unwrap_or(BlockKind::Ip).canonical(&asked.source)?;
     let (who, duration) = (who.because(asked.reason), super::duration(asked.duration.as_ref(), 100..=3650 * DAY)?);
+    if kind == BlockKind::RevokedKey {
+        who.require(Role::Admin)?;
+        if duration.is_some() || asked.expiry.as_ref().is_some_and(|expiry| !expiry.is_empty()) {
+            return Err(ApiError::bad_request("A revocation has no end; to block a key for a time, use type api_key"));
+        }
+        return app
+            .blocking(move |app| {
+                let id = Fingerprint::of_key_or_id(&source);
+                let mut reply = clients::revoke(app, &who, &Chosen::key(id))?;
+                reply["block"] = shown(app, &Block::on_revoked_key(id, &who.name, &who.reason, app.now()));
+                Ok(reply)
+            })
+            .await;
+    }
     app.blocking(move |app| {
         let (now, reason) = (app.now(), clip(&who.reason, 1024).to_owned());
         let block = Block {
@@ -93,7 +108,7 @@ async fn place_block(
             expires: duration.map(|duration| now + duration).or(super::expiry(asked.expiry.as_deref(), now)?),
             added_by: who.name.clone(),
         };
-        let saved = app.proxy.shared.blocks.place(vec![block.clone()], now)?;
+        let saved = app.ledger().impose(vec![block.clone()], now)?;
         app.audit(&who, "block.add", &format!("{} {}", kind.name(), block.source));
         Ok(Json(json!({"success": true, "saved": saved, "block": shown(app, &block)})))
     })
@@ -102,23 +117,31 @@ async fn place_block(
 
 /// Lift a block
 #[utoipa::path(delete, path = "/admin/blocks", request_body = BlockRequest,
-    responses((status = 200, description = "Lifted")))]
+    responses((status = 200, description = "Lifted, and whether that was saved to disk")))]
 async fn lift_block(
     State(app): State<App>,
     Extension(who): Extension<Principal>,
     Input(asked): Input<BlockRequest>,
 ) -> ApiResult {
-    // Only an admin can revoke a key, so only an admin can undo it.
-    if asked.kind == Some(BlockKind::RevokedKey) && who.role < Role::Admin {
-        return Err(ApiError::new(axum::http::StatusCode::FORBIDDEN, "Lifting a revocation needs the admin role"));
-    }
+    let who = who.because(asked.reason);
+    let absent = || ApiError::not_found("There is no such block");
     app.blocking(move |app| {
+        if asked.kind == Some(BlockKind::RevokedKey) {
+            who.require(Role::Admin)?;
+            let id = Fingerprint::of_key_or_id(asked.source.trim());
+            if !app.ledger().is_withdrawn(id, app.now()) {
+                return Err(absent());
+            }
+            return clients::restore(app, &who, &Chosen::key(id));
+        }
         let kinds = asked.kind.map_or(vec![BlockKind::Ip, BlockKind::Client, BlockKind::ApiKey], |kind| vec![kind]);
-        let mut sources = kinds.into_iter().filter_map(|kind| kind.canonical(&asked.source).ok());
-        let lifted = sources.find_map(|(kind, source)| app.proxy.shared.blocks.lift(kind, &source, app.now()));
-        let lifted = lifted.ok_or_else(|| ApiError::not_found("There is no such block"))?;
-        app.audit(&who.because(asked.reason), "block.remove", &format!("{} {}", lifted.kind.name(), lifted.source));
-        Ok(Json(json!({"success": true})))
+        for (kind, source) in kinds.into_iter().filter_map(|kind| kind.canonical(&asked.source).ok()) {
+            if let Some(saved) = app.ledger().lift(kind, &source, app.now()) {
+                app.audit(&who, "block.remove", &format!("{} {source}", kind.name()));
+                return Ok(Json(json!({"success": true, "saved": saved})));
+            }
+        }
+        Err(absent())
     })
     .await
 }

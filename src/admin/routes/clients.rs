@@ -1,6 +1,7 @@
 //! Clients and their API keys.
 
 use axum::extract::State;
+use axum::http::StatusCode;
 use axum::{Extension, Json};
 use serde::Deserialize;
 use serde_json::{Value, json};
@@ -10,8 +11,10 @@ use utoipa_axum::routes;
 use super::{Page, date};
 use crate::admin::auth::{Principal, Role};
 use crate::admin::extract::Input;
+use crate::admin::revocations::{Chosen, KeyStatus, Revoked};
 use crate::admin::route::Route;
-use crate::admin::{ApiResult, App};
+use crate::admin::{Admin, ApiError, ApiResult, App};
+use crate::base::invalid::Fault;
 use crate::config::change::NewKey;
 use crate::identity::clients::Fingerprint;
 
@@ -20,6 +23,7 @@ pub fn routes() -> Vec<Route> {
         Route::needing(Role::Viewer, routes!(list_clients)),
         Route::needing(Role::Admin, routes!(add_key)),
         Route::needing(Role::Admin, routes!(revoke_keys)),
+        Route::needing(Role::Admin, routes!(restore_keys)),
     ]
 }
 
@@ -29,16 +33,20 @@ pub fn routes() -> Vec<Route> {
 async fn list_clients(State(app): State<App>, Input(page): Input<Page>) -> ApiResult {
     app.blocking(move |app| {
         let snapshot = app.config().snapshot();
+        let (ledger, now) = (app.ledger(), app.now());
         let (clients, tiers) = (&snapshot.clients, &snapshot.tiers);
         let keys = clients.keys_in_file_order().into_iter().filter(|(_, key)| page.wants(&[&key.client.name]));
         let keys = keys.take(page.limit()?).map(|(id, key)| {
+            let status = KeyStatus::of(*id, key, ledger, now);
+            let mut secrets = clients.signing_secrets.get(&key.client.subject).into_iter().flatten();
             json!({
                 "clientName": key.client.name,
                 "tier": tiers.name(key.client.tier),
                 "keyId": id.to_string(),
-                "active": key.active,
+                "active": matches!(status, KeyStatus::Active | KeyStatus::Expired),
+                "status": status,
                 "expires": date(Some(key.expires)),
-                "signs": clients.signing_secrets.contains_key(&key.client.subject),
+                "signs": secrets.any(|secret| !ledger.is_withdrawn(secret.key, now)),
             })
         });
         let ranges =
@@ -102,7 +110,7 @@ async fn add_key(
 #[derive(Deserialize, ToSchema)]
 #[serde(rename_all = "camelCase")]
 struct Revocation {
-    /// Revokes all of the client's keys. Send `keyId` or `apiKey` in its place to revoke one
+    /// Stands for all of the client's keys. Send `keyId` or `apiKey` in its place to name one
     #[serde(
         alias = "client_name",
         alias = "name",
@@ -117,16 +125,59 @@ struct Revocation {
 
 /// Revoke one key, or all of a client's
 #[utoipa::path(delete, path = "/admin/clients", request_body = Revocation,
-    responses((status = 200, description = "revoked: the ids of the keys, whose rows are now inactive")))]
+    responses((status = 200, description = "revoked: the ids of the keys; saved; and warnings, if their rows could not be made inactive")))]
 async fn revoke_keys(
     State(app): State<App>,
     Extension(who): Extension<Principal>,
     Input(asked): Input<Revocation>,
 ) -> ApiResult {
     app.blocking(move |app| {
-        let revoked = app.config().edit(&who.name, "key.revoke", |draft| draft.revoke_keys(&asked.client_name))?;
-        app.audit(&who.because(asked.reason), "key.revoke", &revoked.to_string());
-        Ok(Json(json!({"success": true, "revoked": revoked.ids})))
+        // A row that was saved a moment ago must not escape.
+        app.config().refresh();
+        let chosen = Chosen::to_revoke(&asked.client_name, &app.config().snapshot())?;
+        revoke(app, &who.because(asked.reason), &chosen)
     })
     .await
+}
+
+/// Undo the revocation of one key, or of all of a client's
+#[utoipa::path(post, path = "/admin/clients/restore", request_body = Revocation,
+    responses((status = 200, description = "restored: the ids of the keys, which work again; and saved")))]
+async fn restore_keys(
+    State(app): State<App>,
+    Extension(who): Extension<Principal>,
+    Input(asked): Input<Revocation>,
+) -> ApiResult {
+    app.blocking(move |app| {
+        app.config().refresh();
+        let chosen = Chosen::to_restore(&asked.client_name, &app.config().snapshot(), app.ledger(), app.now())?;
+        restore(app, &who.because(asked.reason), &chosen)
+    })
+    .await
+}
+
+pub(super) fn revoke(app: &Admin, who: &Principal, chosen: &Chosen) -> ApiResult {
+    let action = "key.revoke";
+    let Revoked { saved, unedited } = chosen
+        .revoke(app.ledger(), (&who.name, &who.reason), app.now(), |edit| app.config().edit(&who.name, action, edit))?;
+    app.audit(who, action, &chosen.to_string());
+    let warnings = match unedited {
+        None => json!([]),
+        Some(error) if saved => {
+            json!([{"type": Fault::RevokedKey, "message": format!("The file is unchanged: {error}")}])
+        }
+        Some(error) => {
+            let message = format!("The key is refused, but that is saved nowhere and may end with a restart: {error}");
+            return Err(ApiError::new(StatusCode::CONFLICT, message));
+        }
+    };
+    Ok(Json(json!({"success": true, "revoked": chosen.names(), "saved": saved, "warnings": warnings})))
+}
+
+pub(super) fn restore(app: &Admin, who: &Principal, chosen: &Chosen) -> ApiResult {
+    let (action, config) = ("key.restore", app.config());
+    let saved =
+        chosen.restore(&config.snapshot(), app.ledger(), app.now(), |edit| config.edit(&who.name, action, edit))?;
+    app.audit(who, action, &chosen.to_string());
+    Ok(Json(json!({"success": true, "restored": chosen.names(), "saved": saved})))
 }

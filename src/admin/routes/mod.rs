@@ -120,6 +120,6 @@ fn date(millis: Option<u64>) -> Value {
 
 /// The answer to a change of the files.
 fn changed(app: &App) -> ApiResult {
-    let stats = app.config().stats();
+    let stats = app.reload_stats();
     Ok(Json(json!({"success": true, "version": stats.current_version, "warnings": stats.warnings})))
 }

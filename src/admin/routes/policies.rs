@@ -11,6 +11,7 @@ use super::counters::Reason;
 use super::{Page, changed};
 use crate::admin::auth::{Principal, Role};
 use crate::admin::extract::{Input, Name, RawBody};
+use crate::admin::revocations::warn_of_revoked_rows;
 use crate::admin::route::Route;
 use crate::admin::{ApiError, ApiResult, App};
 use crate::base::invalid::{Fault, quoted, suggest};
@@ -144,8 +145,14 @@ async fn validate(State(app): State<App>, uri: axum::http::Uri, RawBody(body): R
         return Err(ApiError::bad_request("Say what the body holds with ?type=tiers, clients, ip-lists or policies"));
     }
     app.blocking(move |app| {
-        let report =
-            kind.map_or_else(|| app.config().validate(), |kind| json::validate(kind, &body, &app.config().snapshot()));
+        let report = match kind {
+            Some(kind) => json::validate(kind, &body, &app.config().snapshot()),
+            None => {
+                let (snapshot, report) = app.config().validate();
+                snapshot.iter().for_each(|snapshot| warn_of_revoked_rows(snapshot, app.ledger(), &report));
+                report
+            }
+        };
         if report.is_valid() { Ok(Json(report.verdict())) } else { Err(report.into()) }
     })
     .await

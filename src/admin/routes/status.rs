@@ -62,7 +62,7 @@ async fn metrics(State(app): State<App>) -> ApiResult<impl IntoResponse> {
             store: proxy.shared.store.health(),
             reloads: app.config().stats(),
             connections: proxy.gate.open_connections(),
-            blocks: proxy.shared.blocks.active(app.now()).len(),
+            blocks: app.ledger().in_force(app.now()).len(),
             alerts: records.alerts.raised,
             alerts_dropped: records.alerts.dropped,
             access_lines_dropped: proxy.access_log.as_ref().map_or(0, |log| log.dropped()),
@@ -91,7 +91,7 @@ async fn stats(State(app): State<App>, Input(page): Input<Page>) -> ApiResult {
             "allowlist": lists::entries(&snapshot, &records, List::Allow, &page)?,
             "blocklist": lists::entries(&snapshot, &records, List::Block, &page)?,
             "store": app.proxy.shared.store.health(),
-            "reloads": app.config().stats(),
+            "reloads": app.reload_stats(),
             "connections": app.proxy.gate.open_connections(),
             "uptimeSeconds": app.now().saturating_sub(app.started) / SECOND,
         })))
@@ -131,7 +131,7 @@ async fn traffic(State(app): State<App>, Input(span): Input<Span>) -> ApiResult 
             "shadows": ranking("policy", shadows.collect()),
             "alerts": records.alerts.newest_first().take(5).collect::<Vec<_>>(),
             "store": app.proxy.shared.store.health(),
-            "reloads": app.config().stats(),
+            "reloads": app.reload_stats(),
             "connections": app.proxy.gate.open_connections(),
         }))
     });

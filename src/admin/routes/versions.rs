@@ -66,7 +66,7 @@ async fn rollback(
 #[utoipa::path(get, path = "/admin/policies/stats",
     responses((status = 200, description = "totalReloads, successfulReloads, failedReloads, currentVersion, lastReloadMs, errors and warnings")))]
 async fn reload_stats(State(app): State<App>) -> Json<Value> {
-    Json(json!(app.config().stats()))
+    Json(json!(app.reload_stats()))
 }
 
 /// The versions that are kept, newest first
@@ -75,7 +75,7 @@ async fn reload_stats(State(app): State<App>) -> Json<Value> {
 async fn history(State(app): State<App>) -> ApiResult {
     app.blocking(|app| {
         let versions = app.config().history().map(|history| history.versions()).unwrap_or_default().into_iter().rev();
-        let mut body = json!(app.config().stats());
+        let mut body = json!(app.reload_stats());
         body["history"] = versions
             .map(|one| {
                 json!({

@@ -42,18 +42,6 @@ impl NewKey {
     }
 }
 
-/// Says which keys were revoked without holding any of them.
-pub struct Revoked {
-    pub client: String,
-    pub ids: Vec<String>,
-}
-
-impl std::fmt::Display for Revoked {
-    fn fmt(&self, formatter: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        write!(formatter, "{} {}", self.client, self.ids.join(" "))
-    }
-}
-
 impl Draft<'_> {
     /// An entry that is there already gets the new expiry, or none, and any new description.
     pub fn add_to_list(
@@ -157,19 +145,16 @@ impl Draft<'_> {
         self.edit_rows(FileKind::Clients, |_| RowChange::Keep, Some(row)).map(drop)
     }
 
-    /// Marks as inactive the key that `target` is or names, or else every key of the client that it names.
-    pub fn revoke_keys(&mut self, target: &str) -> Edited<Revoked> {
-        let (keys, id) = (self.load()?.clients.keys, Fingerprint::of_key_or_id(target));
-        let by_key = keys.contains_key(&id);
-        let chosen = keys.iter().filter(|(own, key)| if by_key { **own == id } else { key.client.name == target });
-        let (ids, lines): (Vec<String>, Vec<usize>) =
-            chosen.map(|(id, key)| (id.to_string(), key.line as usize)).unzip();
-        let revoke = |row: &Row<'_>| match lines.contains(&row.line) {
-            true => RowChange::Set(vec![("active", "false".to_owned())]),
+    /// A key that has no row, or whose row says so already, is passed over.
+    pub fn set_keys_active(&mut self, ids: &[Fingerprint], active: bool) -> Edited {
+        let keys = self.load()?.clients.keys;
+        let differing = ids.iter().filter_map(|id| keys.get(id)).filter(|key| key.active != active);
+        let lines: HashSet<usize> = differing.map(|key| key.line as usize).collect();
+        let set = |row: &Row<'_>| match lines.contains(&row.line) {
+            true => RowChange::Set(vec![("active", active.to_string())]),
             false => RowChange::Keep,
         };
-        found(self.edit_rows(FileKind::Clients, revoke, None)?, || "there is no such key or client".to_owned())?;
-        Ok(Revoked { client: keys.get(&id).map_or(target, |key| &key.client.name).to_owned(), ids })
+        self.edit_rows(FileKind::Clients, set, None).map(drop)
     }
 
     /// Seals hand-typed keys and secrets, and gives policies a key's id in place of the key. Returns the rows changed.

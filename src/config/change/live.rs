@@ -36,7 +36,7 @@ type Listener = Box<dyn Fn(&Reload<'_>) + Send + Sync>;
 
 /// What a listener is told.
 pub enum Reload<'a> {
-    Applied { before: &'a Snapshot, after: &'a Snapshot, by: &'a str, is_new_version: bool },
+    Applied { before: &'a Snapshot, after: &'a Snapshot, by: &'a str, action: &'a str, is_new_version: bool },
     Refused(&'a [Diagnostic]),
 }
 
@@ -139,8 +139,15 @@ impl Live {
     }
 
     /// Checks the files on disk without using them.
-    pub fn validate(&self) -> Report {
-        read::load(&self.setup, &Sources::default()).1
+    pub fn validate(&self) -> (Option<Snapshot>, Report) {
+        read::load(&self.setup, &Sources::default())
+    }
+
+    /// Loads the files if they have changed, without waiting for the watcher. The outcome is logged and counted.
+    pub fn refresh(&self) {
+        if self.stamps().iter().any(|(path, stamp)| Stamp::of(path) != *stamp) {
+            let _ = self.judge(Self::FILE_WATCHER, false);
+        }
     }
 
     /// Loads the files whether or not they have changed.
@@ -267,7 +274,7 @@ impl Live {
             state.accepted = state.judged.clone();
             self.record_version(sources, &state.accepted, by, action);
         }
-        self.tell(&Reload::Applied { before: &before, after: &after, by, is_new_version });
+        self.tell(&Reload::Applied { before: &before, after: &after, by, action, is_new_version });
         state.retired.push(before);
 
         let mut stats = self.stats.lock();

@@ -58,7 +58,7 @@ impl<'a> Collector<'a> {
             Entry::Vacant(place) => {
                 if let Some(secret) = secret.filter(|_| active) {
                     let secrets = self.clients.signing_secrets.entry(client.subject).or_default();
-                    secrets.push(SigningSecret { bytes: secret.into_bytes(), expires });
+                    secrets.push(SigningSecret { bytes: secret.into_bytes(), key, expires });
                     check_signer(row, &name, self.decides_only);
                 }
                 place.insert(ApiKey { client, expires, active, line: row.line as u32 });

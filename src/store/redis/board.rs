@@ -1,55 +1,116 @@
-//! Where the gateways of a fleet post their blocks for each other: a hash of JSON records, in format 1,
-//! and a mark that changes with every post, which is all that they need to poll.
+//! Where the gateways of a fleet post their ledgers' entries for each other.
+//!
+//! A mark changes with every post, and is all that an idle gateway polls. Each post is kept for a while under the mark
+//! before it, so a gateway that is a little behind reads only what is new. One of format 1 changes the mark and keeps no
+//! post, which sends the others to read everything.
 
 use redis::{Cmd, FromRedisValue, cmd};
+use serde::{Deserialize, Serialize};
 
 use super::Link;
-use crate::base::clock::DAY;
-use crate::identity::blocks::Block;
-use crate::identity::clients::Fingerprint;
+use crate::base::clock::{DAY, MINUTE};
 use crate::store::Unavailable;
 
-/// When the keys expire or are lost, every gateway posts its blocks again.
+const POST: &str = include_str!("post.lua");
+/// When the keys expire or are lost, every gateway posts its entries again.
 const TTL: u64 = 30 * DAY;
+const POST_TTL: u64 = MINUTE;
+
+/// Stands for one state of the board. It is empty if nothing is posted.
+#[derive(Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Mark(String);
+
+impl Mark {
+    pub fn is_empty(&self) -> bool {
+        self.0.is_empty()
+    }
+}
+
+/// Fields of the two hashes, with their values. An empty value deletes its field.
+#[derive(Serialize, Deserialize)]
+pub struct Post {
+    /// The board's mark once this is posted.
+    pub mark: Mark,
+    pub entries: Vec<(String, String)>,
+    /// In format 1.
+    pub blocks: Vec<(String, String)>,
+}
+
+impl Post {
+    pub fn new() -> Self {
+        Self { mark: Mark(hex::encode(crate::base::random::<8>())), entries: Vec::new(), blocks: Vec::new() }
+    }
+}
+
+pub enum Posting {
+    /// Someone else posted first. Nothing has changed, so nothing is ever overwritten unseen.
+    Overtaken,
+    Added,
+    /// The board was empty or had lost its entries.
+    AddedToNothing,
+}
 
 pub struct Board<'a> {
     link: &'a Link,
-    blocks: String,
-    mark: String,
+    prefix: &'a str,
 }
 
 impl<'a> Board<'a> {
-    pub fn new(link: &'a Link, prefix: &str) -> Self {
-        Self { link, blocks: format!("{prefix}{{fleet}}:1:blocks"), mark: format!("{prefix}{{fleet}}:1:mark") }
+    const MARK: &'static str = "1:mark";
+    const BLOCKS: &'static str = "1:blocks";
+    const ENTRIES: &'static str = "2:ledger";
+
+    pub fn new(link: &'a Link, prefix: &'a str) -> Self {
+        Self { link, prefix }
     }
 
-    /// Empty if nothing is posted.
-    pub async fn mark(&self) -> Result<String, Unavailable> {
-        self.query::<Option<String>>(cmd("GET").arg(&self.mark)).await.map(Option::unwrap_or_default)
+    pub async fn mark(&self) -> Result<Mark, Unavailable> {
+        self.query::<Option<String>>(cmd("GET").arg(self.key(Self::MARK)))
+            .await
+            .map(|mark| Mark(mark.unwrap_or_default()))
     }
 
-    /// A record that cannot be read is passed over, and so replaced by whoever has the block.
-    pub async fn read(&self) -> Result<Vec<Block>, Unavailable> {
-        let records: Vec<(Vec<u8>, Vec<u8>)> = self.query(cmd("HGETALL").arg(&self.blocks)).await?;
-        Ok(records.iter().filter_map(|(_, record)| serde_json::from_slice(record).ok()).collect())
+    /// The post that followed `mark`, if it is still kept.
+    pub async fn post_after(&self, mark: &Mark) -> Result<Option<Post>, Unavailable> {
+        let kept: Option<Vec<u8>> = self.query(cmd("GET").arg(self.key_after(mark))).await?;
+        Ok(kept.and_then(|json| serde_json::from_slice(&json).ok()))
     }
 
-    pub async fn write(&self, news: &[Block], stale: &[Block]) -> Result<(), Unavailable> {
-        let field = |block: &Block| Fingerprint::of(format!("{}:{}", block.kind.name(), block.source)).to_string();
-        if !stale.is_empty() {
-            self.query::<()>(cmd("HDEL").arg(&self.blocks).arg(stale.iter().map(field).collect::<Vec<_>>())).await?;
-        }
-        if !news.is_empty() {
-            let records: Vec<_> =
-                news.iter().map(|block| (field(block), serde_json::json!(block).to_string())).collect();
-            self.query::<()>(cmd("HSET").arg(&self.blocks).arg(records)).await?;
-            self.query::<()>(cmd("PEXPIRE").arg(&self.blocks).arg(TTL)).await?;
-            self.query::<()>(
-                cmd("SET").arg(&self.mark).arg(hex::encode(crate::base::random::<8>())).arg("PX").arg(TTL),
-            )
-            .await?;
-        }
-        Ok(())
+    /// Everything, as one post that leads to `mark`, which the caller has just read.
+    pub async fn read_all(&self, mark: Mark) -> Result<Post, Unavailable> {
+        Ok(Post { mark, entries: self.read_hash(Self::ENTRIES).await?, blocks: self.read_hash(Self::BLOCKS).await? })
+    }
+
+    /// Posts only if the mark is still `after`.
+    pub async fn post(&self, after: &Mark, post: &Post) -> Result<Posting, Unavailable> {
+        let keys = [self.key(Self::MARK), self.key(Self::ENTRIES), self.key(Self::BLOCKS), self.key_after(after)];
+        let json = serde_json::to_string(post).map_err(|_| Unavailable)?;
+        let mut script = cmd("EVAL");
+        script.arg(POST).arg(keys.len()).arg(&keys).arg(&after.0).arg(json).arg(TTL).arg(POST_TTL);
+        Ok(match self.query::<u8>(&script).await? {
+            0 => Posting::Overtaken,
+            1 => Posting::Added,
+            _ => Posting::AddedToNothing,
+        })
+    }
+
+    /// Extends the life of the entries, and says whether there are any.
+    pub async fn renew(&self) -> Result<bool, Unavailable> {
+        self.query(cmd("PEXPIRE").arg(self.key(Self::ENTRIES)).arg(TTL)).await
+    }
+
+    async fn read_hash(&self, name: &str) -> Result<Vec<(String, String)>, Unavailable> {
+        let fields: Vec<(Vec<u8>, Vec<u8>)> = self.query(cmd("HGETALL").arg(self.key(name))).await?;
+        let text = |(field, value)| String::from_utf8(field).ok().zip(String::from_utf8(value).ok());
+        Ok(fields.into_iter().filter_map(text).collect())
+    }
+
+    fn key(&self, name: &str) -> String {
+        format!("{}{{fleet}}:{name}", self.prefix)
+    }
+
+    fn key_after(&self, mark: &Mark) -> String {
+        self.key(&format!("2:after:{}", mark.0))
     }
 
     async fn query<T: FromRedisValue>(&self, command: &Cmd) -> Result<T, Unavailable> {

@@ -11,6 +11,7 @@ mod supervisor;
 use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
 use std::time::Duration;
 
+pub use board::{Board, Mark, Post, Posting};
 pub use link::Link;
 use parking_lot::Mutex;
 

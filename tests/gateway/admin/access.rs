@@ -12,7 +12,8 @@ const ROUTES: [&str; 4] = [
     "POST /admin/rate-limits/{client}/reset, POST /admin/blocks, DELETE /admin/blocks, POST /admin/allowlist/add, \
      DELETE /admin/allowlist/remove, POST /admin/blocklist/add, DELETE /admin/blocklist/remove",
     "GET /admin/tokens, POST /admin/tokens, DELETE /admin/tokens/{id}, PUT /admin/rate-limits/tier/{tier}, \
-     POST /admin/clients, DELETE /admin/clients, PUT /admin/policies/{id}, DELETE /admin/policies/{id}, \
+     POST /admin/clients, DELETE /admin/clients, POST /admin/clients/restore, \
+     PUT /admin/policies/{id}, DELETE /admin/policies/{id}, \
      POST /admin/policies/reload, POST /admin/policies/rollback, PUT /admin/error-messages/{type}, \
      POST /admin/error-messages/{type}/reset, PUT /admin/error-messages/contact-email",
 ];

@@ -3,6 +3,7 @@
 mod access;
 mod edits;
 mod observing;
+mod revocations;
 mod secrets;
 
 use crate::support::*;

@@ -94,6 +94,22 @@ fn the_ban_rule_blocks_a_repeat_offender_for_a_time_but_never_an_allowlisted_one
 }
 
 #[test]
+fn a_ban_spares_allowlisted_and_trusted_neighbours_and_a_manual_block_does_not() {
+    let site = site().set("bans.after", 6).file("ip_allowlist.csv", "2001:db8::5");
+    let site = site.set("identity.trusted_proxies", toml_edit::Array::from_iter(["127.0.0.1", "2001:db8::6"]));
+    let gateway = site.start();
+    let from = |host| gateway.get("/").forwarded_for(&format!("2001:db8::{host}"));
+    (0..6).for_each(|number| drop(from("bad").key(&format!("guess-{number}")).send()));
+    eventually(|| from("7").status() == 403);
+    assert_eq!([from("5").status(), from("6").status()], [200, 200]);
+    let (operator, range) = (site.log_in(&gateway, "operator"), json!({"source": "2001:db8::/64"}));
+    operator.ok("POST", "/admin/blocks", range.clone());
+    assert_eq!(from("5").status(), 403);
+    operator.ok("DELETE", "/admin/blocks", range);
+    assert_eq!([from("5").status(), from("7").status()], [200, 200]);
+}
+
+#[test]
 fn usage_is_kept_by_hour_client_and_endpoint_across_a_restart() {
     let site = site().policies("endpoint,limit\n/users/:id,2/min\n");
     site.replace("clients.csv", ",acme,", ",=acme,");

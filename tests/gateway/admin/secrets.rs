@@ -61,7 +61,7 @@ fn keys_are_added_listed_sealed_and_revoked_beside_a_running_gateway() {
     let gateway = site.start();
     assert!(site.run("check").1.contains("gateway keys encrypt"));
     let key = first_line(site.run("keys add shop --tier Premium"));
-    eventually(|| gateway.get("/").key(&key).status() == 200);
+    assert_eq!(gateway.get("/").key(&key).status(), 200);
     assert_eq!(first_line(site.run("keys encrypt")), "rows sealed: 2");
     let files = site.read("clients.csv") + &site.read("rate_limit_policies.csv");
     assert!(files.matches("enc:v1:").count() == 2 && !files.contains("acme-key") && !files.contains(&key), "{files}");
@@ -70,7 +70,7 @@ fn keys_are_added_listed_sealed_and_revoked_beside_a_running_gateway() {
     let listed = site.run("keys list").1;
     let id = listed.lines().find(|line| line.starts_with("shop")).unwrap().rsplit(' ').next().unwrap();
     first_line(site.run(&format!("keys revoke {id}")));
-    eventually(|| gateway.get("/").key(&key).status() == 401);
+    assert_eq!(gateway.get("/").key(&key).status(), 401);
     assert_eq!((gateway.get("/").key("acme-key").send().standing().1, site.run("keys revoke nobody").0), (77, 1));
 }
 
@@ -295,4 +295,15 @@ fn a_rollback_leaves_plain_a_key_that_was_never_sealed() {
     admin.ok("POST", "/admin/clients", json!({"clientName": "shop", "tier": "free"}));
     admin.ok("POST", "/admin/policies/rollback", json!({}));
     assert_eq!(site.read("clients.csv"), CLIENTS);
+}
+
+#[test]
+fn the_signing_secret_of_a_revoked_key_stops_counting_though_its_row_is_active() {
+    let clients = "api_key,client_name,tier,signing_secret\nold,shop,premium,old-secret\nnew,shop,premium,new-secret\n";
+    let site = site().file("clients.csv", clients);
+    first_line(site.run("keys revoke old"));
+    site.write("clients.csv", clients);
+    let gateway = site.start();
+    let statuses = ["old-secret", "new-secret"].map(|secret| signed(&gateway, "shop", secret).key("new").status());
+    assert_eq!(statuses, [401, 200]);
 }

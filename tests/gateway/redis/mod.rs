@@ -3,6 +3,7 @@
 mod access;
 mod cluster;
 mod fleet;
+mod ledger;
 mod outages;
 
 use std::time::Duration;

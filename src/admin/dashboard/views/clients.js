@@ -6,7 +6,8 @@ import { ask, button, choice, field, form, reasonField, searchBox, submit } from
 import { badge, card, clientLink, clientPage, code, moment, muted, notice, PAGE, scope, table } from "../widgets.js";
 
 /** @import { View } from "../api.js" */
-/** @typedef {{clientName: string, tier: string, keyId: string, active: boolean, expires: string | null}} Key */
+/** @typedef {"active" | "expired" | "suspended" | "revoked"} Status */
+/** @typedef {{clientName: string, tier: string, keyId: string, status: Status, expires: string | null}} Key */
 /** @typedef {{clientName: string, tier: string | null, cidrRange: string}} Range */
 
 /** @returns {View} */
@@ -61,18 +62,26 @@ function keyTable(keys, whenEmpty) {
     ask(`Revoke this key of ${clientName}?`, [code(keyId), reasonField()], submit("Revoke", "danger"), (why) =>
       call("DELETE", "clients", { keyId, ...why }),
     );
+  const restore = (/** @type {Key} */ { clientName, keyId }) =>
+    ask(`Let this key of ${clientName} work again?`, [code(keyId), reasonField()], submit("Restore"), (why) =>
+      call("POST", "clients/restore", { keyId, ...why }),
+    );
+  const actions = (/** @type {Key} */ key) => [
+    (key.status === "revoked" || key.status === "suspended") && button("Restore", () => restore(key)),
+    key.status !== "revoked" && button("Revoke", () => revoke(key)),
+  ];
   return table(keys, (key) => key.keyId, whenEmpty, [
     ["Client", (key) => clientLink(key.clientName)],
     ["Tier", (key) => key.tier],
     ["Key id", (key) => h("code", { title: key.keyId }, `${key.keyId.slice(0, 19)}…`)],
     ["Status", status],
     ["Expires", (key) => (key.expires ? moment(key.expires) : muted("never"))],
-    can("admin") && ["", (key) => key.active && button("Revoke", () => revoke(key)), "actions"],
+    can("admin") && ["", actions, "actions"],
   ]);
 }
 
 /** @param {Key} key */
-function status({ active, expires }) {
-  if (!active) return badge("revoked", "bad");
-  return expires && Date.parse(expires) <= Date.now() ? badge("expired", "warn") : badge("active", "good");
+function status({ status }) {
+  if (status === "active") return badge(status, "good");
+  return badge(status, status === "revoked" ? "bad" : "warn");
 }

@@ -57,7 +57,7 @@ function rollBack(version) {
   const warning = h(
     "p",
     {},
-    "Every file goes back to what it held then, keys and lists included. That makes a new version.",
+    "Every file goes back to what it held then, as a new version. Revoked keys stay revoked, and blocks stay.",
   );
   ask(`Roll back to version ${version}?`, [warning, reasonField()], submit("Roll back", "danger"), async (why) => {
     await call("POST", "policies/rollback", { version, ...why });
