@@ -2,6 +2,8 @@
 
 use std::ops::RangeInclusive;
 
+use strum::VariantArray;
+
 use super::clock::{DAY, HOUR, MINUTE, SECOND};
 use super::invalid::{Fault, Parsed, not_a, quoted, suggest};
 
@@ -74,6 +76,12 @@ pub fn choice<T: Copy>(text: &str, options: &[(&str, T)]) -> Parsed<T> {
     let typed = text.to_lowercase().replace([' ', '-'], "_");
     let found = options.iter().find(|(name, _)| *name == typed).map(|(_, value)| *value);
     found.ok_or_else(|| not_a(text, "a known value", suggest(text, options.iter().map(|(name, _)| *name))))
+}
+
+/// One of an enum's variants, by the rules of [`choice`].
+pub fn variant<T: VariantArray + Copy + Into<&'static str>>(text: &str) -> Parsed<T> {
+    let options: Vec<(&str, T)> = T::VARIANTS.iter().map(|variant| ((*variant).into(), *variant)).collect();
+    choice(text, &options)
 }
 
 /// Items set apart by spaces, commas, semicolons or bars.

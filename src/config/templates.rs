@@ -2,6 +2,8 @@
 
 use std::fmt::{self, Write};
 
+use strum::{EnumString, VariantNames};
+
 use crate::base::Map;
 
 /// The types that the gateway uses by itself, with their built-in texts.
@@ -12,7 +14,9 @@ pub const BUILT_IN: [(&str, &str); 4] = [
     ("unauthorized", "{{reason}}"),
 ];
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+/// What `{{name}}` may stand for.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, EnumString, VariantNames)]
+#[strum(serialize_all = "camelCase", ascii_case_insensitive)]
 pub enum Variable {
     ClientName,
     Tier,
@@ -22,6 +26,7 @@ pub enum Variable {
     Remaining,
     Reset,
     RetryAfter,
+    #[strum(serialize = "clientIP")]
     ClientIp,
     Policy,
     Reason,
@@ -30,22 +35,6 @@ pub enum Variable {
 }
 
 impl Variable {
-    pub const NAMES: [(&str, Self); 13] = [
-        ("clientName", Self::ClientName),
-        ("tier", Self::Tier),
-        ("limit", Self::Limit),
-        ("window", Self::Window),
-        ("windowMinutes", Self::WindowMinutes),
-        ("remaining", Self::Remaining),
-        ("reset", Self::Reset),
-        ("retryAfter", Self::RetryAfter),
-        ("clientIP", Self::ClientIp),
-        ("policy", Self::Policy),
-        ("reason", Self::Reason),
-        ("contactEmail", Self::ContactEmail),
-        ("message", Self::Message),
-    ];
-
     pub fn is_number(self) -> bool {
         matches!(
             self,
@@ -74,12 +63,12 @@ impl Template {
                 continue;
             }
             let name = inner[..length].trim();
-            match Variable::NAMES.iter().find(|(known, _)| known.eq_ignore_ascii_case(name)) {
-                Some((_, variable)) => {
-                    pieces.push((text[copied..open].to_owned(), Some(*variable)));
+            match name.parse() {
+                Ok(variable) => {
+                    pieces.push((text[copied..open].to_owned(), Some(variable)));
                     copied = open + length + 4;
                 }
-                None => unknown(name),
+                Err(_) => unknown(name),
             }
         }
         pieces.push((text[copied..].to_owned(), None));

@@ -140,7 +140,7 @@ struct DocumentType {
     responses((status = 200, description = "valid, errors and warnings"), (status = 400, description = "The same, when it is not valid")))]
 async fn validate(State(app): State<App>, uri: axum::http::Uri, RawBody(body): RawBody) -> ApiResult {
     let asked = axum::extract::Query::<DocumentType>::try_from_uri(&uri).map_err(ApiError::bad_request)?;
-    let kind = asked.kind.as_ref().map(|kind| values::choice(kind, &DocumentKind::NAMES)).transpose()?;
+    let kind = asked.kind.as_deref().map(values::variant::<DocumentKind>).transpose()?;
     if kind.is_none() && !matches!(body.trim_ascii(), b"" | b"{}") {
         return Err(ApiError::bad_request("Say what the body holds with ?type=tiers, clients, ip-lists or policies"));
     }

@@ -111,13 +111,9 @@ fn read_store(reader: &Reader<'_>, row: &Row<'_>) -> StoreSettings {
 
 fn read_proxy(reader: &Reader<'_>, row: &Row<'_>) -> ProxySettings {
     let count = |name, default| row.get(name, |text| number(text, 1..=10_000_000)).unwrap_or(default);
-    let protocols =
-        [("auto", UpstreamProtocol::Auto), ("http1", UpstreamProtocol::Http1), ("http2", UpstreamProtocol::Http2)];
     let proxy = ProxySettings {
         proxy_protocol: row.get("proxy_protocol", boolean).unwrap_or(false),
-        upstream_protocol: row
-            .get("upstream_protocol", |text| choice(text, &protocols))
-            .unwrap_or(UpstreamProtocol::Auto),
+        upstream_protocol: row.get("upstream_protocol", values::variant).unwrap_or(UpstreamProtocol::Auto),
         upstream_trust: trust(reader, row, "upstream_ca", Some(["upstream_cert", "upstream_key"])),
         connect_timeout: wait(row, "connect_timeout", 5 * SECOND),
         response_timeout: wait(row, "response_timeout", MINUTE),

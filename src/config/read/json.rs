@@ -7,17 +7,14 @@ use crate::base::invalid::{Fault, Parsed};
 use crate::config::format::{Cell, Row, Schema};
 use crate::config::{FileKind, Report, Setup, Snapshot, Sources};
 
-#[derive(Clone, Copy, Debug)]
+/// The `type` of a document.
+#[derive(Clone, Copy, Debug, strum::IntoStaticStr, strum::VariantArray)]
+#[strum(serialize_all = "snake_case")]
 pub enum DocumentKind {
     Tiers,
     Clients,
     IpLists,
     Policies,
-}
-
-impl DocumentKind {
-    pub const NAMES: [(&str, Self); 4] =
-        [("tiers", Self::Tiers), ("clients", Self::Clients), ("ip_lists", Self::IpLists), ("policies", Self::Policies)];
 }
 
 const FILE: &str = "request";

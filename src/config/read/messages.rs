@@ -1,5 +1,7 @@
 //! `error_messages.csv`.
 
+use strum::VariantNames;
+
 use crate::base::invalid::{Fault, Parsed, not_a, suggest};
 use crate::base::values;
 use crate::config::format::Row;
@@ -8,7 +10,7 @@ use crate::config::templates::{Escape, Message, Messages, Template, Variable};
 pub fn add(messages: &mut Messages, row: &Row<'_>) {
     let compile = |field: &str, text: &str| -> Parsed<Template> {
         Ok(Template::compile(text, |name| {
-            let remedy = suggest(name, Variable::NAMES.iter().map(|(name, _)| *name));
+            let remedy = suggest(name, Variable::VARIANTS.iter().copied());
             row.warn(
                 field,
                 Fault::UnknownField.because(format!("{{{{{name}}}}} is not a variable and stays as text"), remedy),
