@@ -6,13 +6,15 @@ use criterion::{Criterion, criterion_group, criterion_main};
 use gateway::identity::Caller;
 use gateway::limit::{Algorithm, Counter, Rate, Rule};
 use gateway::message::RequestHead;
-use gateway::policy::{Facts, Matcher, Part, Pattern, Policies, Policy, path};
+use gateway::policy::{Facts, Matcher, Part, Pattern, Policies, Policy, Seen};
+use gateway::reading::Readings;
+use strum::IntoEnumIterator;
 
 fn algorithms(criterion: &mut Criterion) {
-    for (name, algorithm) in Algorithm::NAMES {
+    for algorithm in Algorithm::iter() {
         let rule = Rule::new(algorithm, Rate::parse_list("1000000/min").unwrap()[0], None);
         let (mut counter, mut now) = (Counter::default(), 1_800_000_000_000);
-        criterion.bench_function(name, |bencher| {
+        criterion.bench_function(algorithm.name(), |bencher| {
             bencher.iter(|| {
                 now += 7;
                 counter.assess(black_box(&rule), now, 1).fits.then(|| counter.charge(&rule, now, 1))
@@ -28,13 +30,11 @@ fn selection(criterion: &mut Criterion) {
     };
     let (head, caller) = (RequestHead::described("GET", "/api/r0/42").unwrap(), Caller::Anonymous);
     let address = [192, 0, 2, 1].into();
-    let facts = Facts { head: &head, address, ipv6_prefix: 64, caller: &caller, body: None, preflight: false };
+    let facts = Facts { head: &head, address, ipv6_prefix: 64, caller: &caller, body: Seen::Nothing };
     for count in [1, 10_000] {
         let policies = Policies::new((0..count).map(policy).collect());
         criterion.bench_function(&format!("select_among_{count}"), |bencher| {
-            bencher.iter(|| {
-                policies.select(&facts, &path::readings(black_box(head.path()), false), |_, _| {}).unwrap().len()
-            });
+            bencher.iter(|| policies.select(&facts, &Readings::of(black_box(&head), false), |_, _| {}).unwrap().len());
         });
     }
 }

@@ -15,5 +15,6 @@ pub mod observe;
 pub mod pipeline;
 pub mod policy;
 pub mod proxy;
+pub mod reading;
 pub mod replay;
 pub mod store;

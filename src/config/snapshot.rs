@@ -14,6 +14,7 @@ use crate::identity::jwt::JwtRules;
 use crate::identity::networks::NetworkMap;
 use crate::limit::Rate;
 use crate::policy::{Policies, Policy};
+use crate::reading::fields;
 
 pub struct Snapshot {
     /// Different for every load in this process.
@@ -34,6 +35,13 @@ pub struct Snapshot {
 }
 
 impl Snapshot {
+    /// Whether a request's fate can rest on a header of this name.
+    pub fn judges_field(&self, name: &[u8]) -> bool {
+        fields::is_always_judged(name)
+            || fields::is_among(name, &[&self.settings.api_key_header, &self.settings.address.header])
+            || self.policies.count_by_field(name)
+    }
+
     pub fn path(&self, kind: FileKind) -> Option<&Path> {
         self.paths.get(kind as usize).map(PathBuf::as_path)
     }

@@ -1,7 +1,8 @@
 //! One process at a time owns the state folder. A new one with the same address takes over from the old.
 //!
 //! The newcomer connects to a socket in the folder and is sent the listeners, so the port never closes. When it
-//! answers that it is ready, the old process stops accepting, saves its counters and unlocks the folder.
+//! answers that it is ready, the old process stops accepting, saves its counters and unlocks the folder. The requests
+//! that it still has are then counted and settled by the newcomer.
 
 use std::fs::{File, Permissions, TryLockError};
 use std::io::{self, IoSlice, IoSliceMut};
@@ -23,6 +24,7 @@ use tokio::time::{sleep, timeout};
 use super::listeners::Listeners;
 use crate::base::files;
 use crate::config::settings::Boot;
+use crate::store;
 
 /// The version of this exchange, and the only byte that either side sends.
 const GREETING: u8 = 1;
@@ -38,6 +40,13 @@ pub struct StateFolder {
     _locked: File,
 }
 
+/// The socket on which the folder's owner, whoever that is by now, takes calls on its counters.
+pub struct CountersDoor {
+    pub socket: PathBuf,
+    /// A long path is reached through this.
+    _folder: File,
+}
+
 /// Without a usable folder the gateway runs all the same, and keeps nothing.
 pub async fn claim(boot: &Boot) -> anyhow::Result<(Option<StateFolder>, Listeners)> {
     let opened = boot.state_dir.as_ref().and_then(|path| {
@@ -47,7 +56,7 @@ pub async fn claim(boot: &Boot) -> anyhow::Result<(Option<StateFolder>, Listener
         Some((path, folder.map_err(complain).ok()?))
     });
     let Some((path, folder)) = opened else { return Ok((None, Listeners::open(boot, Vec::new())?)) };
-    let (socket, started, mut listeners) = (socket_path(path, &folder), Instant::now(), None);
+    let (socket, started, mut listeners) = (socket_path(path, &folder, "handover.sock"), Instant::now(), None);
     // A file system that cannot lock gives another error, and then we go on without.
     while matches!(folder.try_lock(), Err(TryLockError::WouldBlock)) {
         if listeners.is_none()
@@ -89,6 +98,11 @@ async fn take_over(
 }
 
 impl StateFolder {
+    pub fn counters_door(&self) -> io::Result<CountersDoor> {
+        let folder = File::open(&self.path)?;
+        Ok(CountersDoor { socket: socket_path(&self.path, &folder, store::SOCKET_NAME), _folder: folder })
+    }
+
     /// Ready once a newcomer has taken `listeners` and said that it is ready.
     pub async fn successor(&self, listeners: Option<&Listeners>) {
         let Some(door) = &self.door else { return std::future::pending().await };
@@ -106,16 +120,16 @@ impl StateFolder {
     }
 }
 
-fn socket_path(path: &Path, folder: &File) -> PathBuf {
-    let direct = path.join("handover.sock");
+fn socket_path(path: &Path, folder: &File, name: &str) -> PathBuf {
+    let direct = path.join(name);
     if direct.as_os_str().len() <= LONGEST_SOCKET_PATH {
         direct
     } else {
-        format!("/proc/self/fd/{}/handover.sock", folder.as_raw_fd()).into()
+        format!("/proc/self/fd/{}/{name}", folder.as_raw_fd()).into()
     }
 }
 
-fn open_door(socket: &Path) -> io::Result<UnixListener> {
+pub fn open_door(socket: &Path) -> io::Result<UnixListener> {
     let _ = std::fs::remove_file(socket);
     let door = UnixListener::bind(socket)?;
     std::fs::set_permissions(socket, Permissions::from_mode(0o600)).map(|()| door)

@@ -19,7 +19,7 @@ use tokio::task::{JoinSet, spawn_blocking};
 use tokio::time::{Instant, sleep, sleep_until};
 
 pub use self::bell::Bell;
-use self::handover::StateFolder;
+use self::handover::{CountersDoor, StateFolder};
 use self::housekeeping::Housekeeping;
 use self::listeners::Listeners;
 use crate::admin::auth::Accounts;
@@ -55,6 +55,7 @@ pub struct Daemon {
     listeners: Option<Listeners>,
     /// `None` once a successor has the state.
     state: Option<State>,
+    counters_door: Option<CountersDoor>,
     _tasks: JoinSet<()>,
 }
 
@@ -109,6 +110,12 @@ impl Daemon {
             gate: Default::default(),
         });
         let saving = saving::start(&proxy, state_dir.as_deref())?;
+        let counters_door = folder.as_ref().and_then(|folder| folder.counters_door().ok());
+        match counters_door.as_ref().map(|door| handover::open_door(&door.socket)) {
+            Some(Ok(listener)) => drop(tasks.spawn(shared.store.serve_predecessors(listener))),
+            Some(Err(error)) => tracing::warn!("a process that this one took over from cannot settle: {error}"),
+            None => {}
+        }
         let housekeeping = Housekeeping::start(&proxy, state_dir.as_deref(), admin_tls.clone())?;
         tasks.spawn(webhook::deliver(outbox, Arc::clone(&config), proxy.observer.metrics.webhook_failures.clone()));
         let pipeline = Pipeline::new(shared.clone()).await;
@@ -130,6 +137,7 @@ impl Daemon {
             workers,
             listeners: Some(listeners),
             state: Some(State { admin: admin_tasks, housekeeping, saving, folder }),
+            counters_door,
             _tasks: tasks,
         })
     }
@@ -158,7 +166,7 @@ impl Daemon {
         self.proxy.lifecycle.enter(Phase::Closing);
         loop {
             if has_successor {
-                self.release_state().await;
+                self.release_state(true).await;
             }
             tokio::select! {
                 () = all_closed(&proxy) => break,
@@ -168,8 +176,9 @@ impl Daemon {
             }
         }
         self.proxy.lifecycle.enter(Phase::Stopped);
-        self.release_state().await;
+        // Requests that were cut off give up their places before the counters are saved.
         self.workers.join();
+        self.release_state(false).await;
     }
 
     async fn reload(&self) {
@@ -189,10 +198,11 @@ impl Daemon {
     }
 
     /// Saves everything a last time, and only then unlocks the folder.
-    async fn release_state(&mut self) {
+    async fn release_state(&mut self, has_successor: bool) {
         let Some(State { mut admin, housekeeping, saving, folder }) = self.state.take() else { return };
         admin.shutdown().await;
-        self.proxy.shared.store.retire();
+        let successor = self.counters_door.as_ref().filter(|_| has_successor).map(|door| door.socket.clone());
+        self.proxy.shared.store.retire(successor);
         let _ = spawn_blocking(move || {
             drop(saving);
             housekeeping.finish();

@@ -15,13 +15,12 @@ const SAVE_EVERY: Duration = Duration::from_secs(3);
 /// Loads the saved counters before it returns. Dropping the job saves them a last time.
 pub fn start(proxy: &Arc<Proxy>, state_dir: Option<&Path>) -> io::Result<Repeating> {
     let proxy = Arc::clone(proxy);
-    let mut journal =
-        state_dir.map(|folder| Journal::open(Arc::clone(&proxy.shared.store), folder, proxy.shared.clock.now()));
+    let mut journal = state_dir.map(|folder| Journal::open(Arc::clone(&proxy.shared.store), folder));
     Repeating::start("counters", SAVE_EVERY, move |_| {
         let now = proxy.shared.clock.now();
         match &mut journal {
-            Some(journal) => proxy.observer.note_disk(journal.save(now), now),
-            None => proxy.shared.store.sweep(now),
+            Some(journal) => proxy.observer.note_disk(journal.save(), now),
+            None => proxy.shared.store.sweep(),
         }
     })
 }

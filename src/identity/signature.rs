@@ -4,7 +4,9 @@ use hmac::{Hmac, KeyInit, Mac};
 use sfv::{Dictionary, FieldType, InnerList, ListEntry, Parser};
 use sha2::{Digest, Sha256, Sha512};
 
-use crate::message::RequestHead;
+use crate::message::{Known, RequestHead};
+
+const MAX_COMPONENTS: usize = 64;
 
 /// Why a signature is refused, in words for the caller.
 pub type Flaw = &'static str;
@@ -72,6 +74,13 @@ fn signature_base(head: &RequestHead, input: &InnerList, scheme: &str) -> Result
         .map(|name| name.map(|name| name.as_str()))
         .collect::<Option<_>>()
         .ok_or("Signed components must be plain names, without parameters")?;
+    if names.len() > MAX_COMPONENTS {
+        return Err("A signature may cover up to 64 components");
+    }
+    // The backend would never receive such a field.
+    if names.iter().any(|name| head.fields.has_token(Known::Connection, name)) {
+        return Err("A signed component is named in Connection");
+    }
     check_coverage(head, &names)?;
     let mut base = Vec::new();
     for (index, name) in names.iter().enumerate() {

@@ -30,12 +30,3 @@ pub fn of_text(text: &str) -> u64 {
     // Going through upper case also folds letters such as ſ and ß that some backends equate with s and ss.
     of_exact_text(&text.to_uppercase().to_lowercase())
 }
-
-/// Everything that `text` may stand for when an operator names a client, an address or another value.
-pub fn meanings(text: &str, ipv6_prefix: u8) -> Vec<u64> {
-    let address = super::networks::parse(text).ok().map(|network| of_address(network.addr(), ipv6_prefix));
-    let mut subjects = vec![of_client(text), of_text(text), of_exact_text(text)];
-    subjects.dedup();
-    subjects.extend(address);
-    subjects
-}

@@ -5,7 +5,7 @@
 //! nearly at rest, which tells a refund whether its units may have drained already.
 
 use super::{Algorithm, Counter, Entry, Rule, Standing};
-use crate::base::clock::DAY;
+use crate::base::clock::{DAY, HOUR};
 
 /// Keeps times in range when a vast burst meets a slow rate.
 const LONGEST_WAIT: f64 = (100 * 365 * DAY) as f64;
@@ -44,7 +44,13 @@ pub fn refund(counter: &mut Counter, rule: &Rule, now: u64, at: u64, units: f64)
     counter.total = latest.units;
 }
 
-pub fn time_to_drain(debt: f64, rule: &Rule) -> u64 {
+/// A debt is kept for as long as the lowest limit would take to drain it, in case the limit is lowered. That is cut
+/// to an hour or a window, whichever is longer, after it has drained at the present one.
+pub fn time_to_forget(debt: f64, rule: &Rule) -> u64 {
+    (debt.min(LONGEST_WAIT) as u64).min(time_to_drain(debt, rule) + rule.window.millis().max(HOUR))
+}
+
+fn time_to_drain(debt: f64, rule: &Rule) -> u64 {
     (debt / rule.limit.max(1) as f64).ceil().min(LONGEST_WAIT) as u64
 }
 

@@ -3,7 +3,7 @@
 use sha2::{Digest, Sha256};
 
 /// Changing how any part is made orphans every stored counter.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, serde::Serialize, serde::Deserialize)]
 pub struct CounterKey {
     /// Who is counted: the first `per` value.
     pub subject: u64,
@@ -14,8 +14,18 @@ pub struct CounterKey {
 }
 
 impl CounterKey {
-    pub fn concerns(&self, subjects: &[u64]) -> bool {
-        subjects.contains(&self.subject) || subjects.contains(&self.detail)
+    /// For the record that a signature has been used.
+    pub fn of_signature(signature: &[u8]) -> Self {
+        Self { subject: digest(b's', signature), detail: 0, rule: 0 }
+    }
+
+    pub fn is_signature(&self) -> bool {
+        self.rule == 0
+    }
+
+    /// For a record that leads from `value` to the counters with this `subject` and `detail`, a digest that holds it.
+    pub fn signpost(subject: u64, detail: u64, value: u64) -> Self {
+        Self { subject, detail: digest(b'>', &value.to_be_bytes()), rule: detail }
     }
 }
 

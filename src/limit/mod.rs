@@ -12,15 +12,18 @@ mod tests;
 
 pub use key::{CounterKey, digest};
 pub use rate::{MAX_LIMIT, Rate, Window};
+use serde::{Deserialize, Serialize};
 use smallvec::SmallVec;
+use strum::{EnumIter, IntoStaticStr};
 
-use crate::base::clock::SECOND;
+use crate::base::clock::{DAY, SECOND};
 
 /// How long a request in flight holds its place unless its gateway renews it.
 pub const LEASE: u64 = 15 * SECOND;
 
 /// The numbers are part of stored counter keys.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize, EnumIter, IntoStaticStr)]
+#[strum(serialize_all = "snake_case")]
 pub enum Algorithm {
     #[default]
     SlidingWindow = 1,
@@ -40,12 +43,12 @@ impl Algorithm {
     ];
 
     pub fn name(self) -> &'static str {
-        Self::NAMES[self as usize - 1].0
+        self.into()
     }
 }
 
 /// One limit and the way it is counted.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct Rule {
     pub algorithm: Algorithm,
     pub limit: u64,
@@ -68,6 +71,22 @@ impl Rule {
         Self { algorithm, limit, window, capacity }
     }
 
+    /// Refuses nothing, and keeps a record of constant size for `lifetime` after each charge.
+    pub fn signpost(lifetime: u64) -> Self {
+        Self::new(Algorithm::TokenBucket, Rate { limit: MAX_LIMIT, window: Window::Millis(lifetime) }, None)
+    }
+
+    /// The longest that a counter is kept after a charge that fits.
+    pub fn longest_memory(&self) -> u64 {
+        match (self.algorithm, self.window) {
+            (Algorithm::TokenBucket | Algorithm::LeakyBucket, window) => {
+                bucket::time_to_forget(self.capacity as f64 * window.millis() as f64, self)
+            }
+            (_, Window::Month) => 31 * DAY,
+            (_, Window::Millis(millis)) => millis,
+        }
+    }
+
     /// The limit that callers are shown: never less than what they can have left.
     pub fn shown_limit(&self) -> u64 {
         if self.algorithm == Algorithm::TokenBucket { self.limit.max(self.capacity) } else { self.limit }
@@ -80,7 +99,7 @@ impl Rule {
 }
 
 /// Where a counter stands for a request of some cost.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Standing {
     pub fits: bool,
     pub used: u64,
@@ -154,19 +173,28 @@ impl Counter {
         }
     }
 
-    /// From this time on the counter is as good as new.
+    /// For a counter from a clock that has since been set back: moves it so that its last charge is `now`, and says by
+    /// how much. That makes no charge older than it is.
+    pub fn rewind_to(&mut self, now: u64) -> u64 {
+        let lead = self.entries.last().map_or(0, |last| last.at.saturating_sub(now));
+        self.entries.iter_mut().for_each(|entry| entry.at = entry.at.saturating_sub(lead));
+        lead
+    }
+
+    /// From this time on the counter is as good as new, even if its limit is lowered meanwhile.
     pub fn expires_at(&self, rule: &Rule) -> u64 {
         let Some(last) = self.entries.last() else { return 0 };
         match rule.algorithm {
             Algorithm::SlidingWindow | Algorithm::Concurrency => last.at + rule.window.millis(),
             Algorithm::FixedWindow => rule.window.end(last.at),
-            Algorithm::TokenBucket | Algorithm::LeakyBucket => last.at + bucket::time_to_drain(last.units, rule),
+            Algorithm::TokenBucket | Algorithm::LeakyBucket => last.at + bucket::time_to_forget(last.units, rule),
         }
     }
 }
 
 /// What happens to a request whose counter cannot be reached.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize, EnumIter, IntoStaticStr)]
+#[strum(serialize_all = "snake_case")]
 pub enum FailureMode {
     #[default]
     Open,
@@ -178,6 +206,6 @@ impl FailureMode {
     pub const NAMES: [(&str, Self); 3] = [("open", Self::Open), ("local", Self::Local), ("closed", Self::Closed)];
 
     pub fn name(self) -> &'static str {
-        Self::NAMES[self as usize].0
+        self.into()
     }
 }

@@ -10,7 +10,7 @@ pub const MAX_LIMIT: u64 = 1_000_000_000_000;
 const MAX_RATES: usize = 8;
 const NAMED_WINDOWS: [(u64, &str); 4] = [(SECOND, "second"), (MINUTE, "minute"), (HOUR, "hour"), (DAY, "day")];
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, serde::Serialize, serde::Deserialize)]
 pub enum Window {
     Millis(u64),
     /// The UTC calendar month for a fixed window, and 30 days for the other algorithms.

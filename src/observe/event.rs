@@ -8,8 +8,7 @@ use strum::{IntoStaticStr, VariantNames};
 
 use crate::identity::Caller;
 use crate::identity::clients::Fingerprint;
-use crate::policy::Policy;
-use crate::store::Claim;
+use crate::store::Applied;
 
 pub struct Event<'a> {
     pub now: u64,
@@ -22,20 +21,10 @@ pub struct Event<'a> {
     pub suspicions: &'a [Suspicion],
     /// The key that the caller sent, if no client has it.
     pub unknown_key: Option<Fingerprint>,
-    /// The policy behind each claim. One policy's claims stand together.
-    pub policies: &'a [&'a Policy],
-    pub claims: &'a [Claim],
+    /// One policy's limits stand together.
+    pub limits: &'a [Applied<'a>],
     /// The share of a limit at which a client is worth an alert.
     pub threshold: f64,
-}
-
-/// Each policy with its own claims.
-pub fn by_policy<'a>(
-    policies: &'a [&'a Policy],
-    mut claims: &'a [Claim],
-) -> impl Iterator<Item = (&'a Policy, &'a [Claim])> {
-    let runs = policies.chunk_by(|one, next| std::ptr::eq(*one, *next));
-    runs.map(move |run| (run[0], claims.split_off(..run.len()).unwrap_or_default()))
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, IntoStaticStr, VariantNames)]

@@ -24,7 +24,7 @@ use std::sync::Arc;
 pub use access::{AccessLine, AccessLog};
 pub use alerts::{Alert, AlertKind};
 pub use audit::{Audit, AuditEntry};
-pub use event::{Event, List, Outcome, Suspicion, by_policy};
+pub use event::{Event, List, Outcome, Suspicion};
 pub use metrics::{Metrics, Readings};
 use parking_lot::{Mutex, MutexGuard};
 pub use tally::{Counts, Recorder};

@@ -19,8 +19,9 @@ use crate::base::{Map, clip};
 use crate::identity::clients::Fingerprint;
 use crate::identity::{address, networks};
 use crate::limit::Rule;
-use crate::policy::{Matcher, Mode, Policy, path};
-use crate::store::Claim;
+use crate::policy::{Matcher, Mode};
+use crate::reading::path;
+use crate::store::Applied;
 
 /// Beyond these, visits are counted without their names and other details are dropped.
 const MAX_VISITS: usize = 28_000;
@@ -106,8 +107,8 @@ impl Recorder {
         tally.outcomes[event.outcome as usize] += 1;
         let admitted = u64::from(event.outcome.is_admitted());
         let mut counts = Counts { allowed: admitted, refused: 1 - admitted, would_refuse: 0 };
-        for (policy, claims) in super::by_policy(event.policies, event.claims) {
-            counts.would_refuse |= tally.add_policy(event, policy, claims).would_refuse;
+        for limits in Applied::by_policy(event.limits) {
+            counts.would_refuse |= tally.add_policy(event, limits).would_refuse;
         }
         tally.add_visit(event, counts);
         if let Some(entry) = event.listed {
@@ -177,8 +178,9 @@ impl Tally {
         })
     }
 
-    fn add_policy(&mut self, event: &Event<'_>, policy: &Policy, claims: &[Claim]) -> Counts {
-        let (fits, admitted) = (claims.iter().all(|claim| claim.standing.fits), event.outcome.is_admitted());
+    fn add_policy(&mut self, event: &Event<'_>, limits: &[Applied<'_>]) -> Counts {
+        let policy = limits[0].policy;
+        let (fits, admitted) = (limits.iter().all(|limit| limit.standing().fits), event.outcome.is_admitted());
         let counts = Counts {
             allowed: u64::from(admitted && fits),
             refused: u64::from(!fits && policy.mode == Mode::Enforce),
@@ -192,9 +194,11 @@ impl Tally {
                 self.policies.insert(policy.id.as_str().into(), (counts, is_override));
             }
         }
-        let is_near =
-            |claim: &&Claim| claim.standing.used as f64 + 1e-9 >= event.threshold * claim.rule.capacity as f64;
-        if let Some(claim) = claims.iter().filter(|claim| claim.enforces() && claim.charged_at.is_some()).find(is_near)
+        let is_near = |limit: &&Applied<'_>| {
+            limit.standing().used as f64 + 1e-9 >= event.threshold * limit.rule().capacity as f64
+        };
+        if let Some(Applied { claim, answer, .. }) =
+            limits.iter().filter(|limit| limit.enforces() && limit.answer.charged_at.is_some()).find(is_near)
             && let Some(entry) = self.near_limits.entry((claim.key.subject, claim.key.rule))
         {
             entry.or_insert_with(|| NearLimit {
@@ -204,14 +208,14 @@ impl Tally {
                     .map_or_else(|| event.address.to_compact_string(), |client| client.name.clone()),
                 policy: policy.id.as_str().into(),
                 rule: claim.rule,
-                used: claim.standing.used,
+                used: answer.standing.used,
             });
         }
         counts
     }
 
     fn add_visit(&mut self, event: &Event<'_>, counts: Counts) {
-        let patterns = event.policies.iter().filter_map(|policy| policy.matcher.endpoint.as_ref());
+        let patterns = event.limits.iter().filter_map(|limit| limit.policy.matcher.endpoint.as_ref());
         let pattern = patterns.into_iter().find(|pattern| !pattern.wildcard);
         let endpoint = pattern.map_or(clip(event.path, 128), |pattern| &pattern.text);
         let (second, client) = (event.now / SECOND, event.caller.client());

@@ -1,73 +1,87 @@
 //! Policies to claims, and claims to a verdict.
 
-use std::borrow::Cow;
-
-use bytes::Bytes;
-
-use super::{Body, Decision, Pipeline, Refusal, Verdict};
+use super::{Body, Charge, Decision, Pipeline, Refusal, Verdict};
 use crate::identity::subject;
 use crate::message::RequestHead;
-use crate::policy::{Choice, Facts, Mode, Obstacle, Policy};
-use crate::store::Claim;
+use crate::policy::{Choice, Facts, Mode, Obstacle, Policy, Seen};
+use crate::reading::{self, Readings};
+use crate::store::{Answer, Answers, Applied, Claim, Claims, Unavailable};
+
+/// The group of claims that only keep signposts alive.
+const SIGNPOSTS: u16 = u16::MAX;
 
 impl Pipeline {
     pub(super) async fn select(&self, decision: &mut Decision<'_>, body: &mut impl Body) -> Result<(), Refusal> {
-        let (head, limit) = (decision.request.head, decision.snapshot.settings.max_inspected_body);
-        let mut inspected: Option<Bytes> = None;
-        while let Some(policy) = decision.claim_for(head, None, inspected.as_deref())? {
-            inspected = Some(match Box::pin(body.whole(limit)).await {
-                Ok(whole) => whole,
-                // A shadow policy refuses nothing. If an enforcing one needs the body too, it will ask.
-                Err(refusal) if policy.mode == Mode::Shadow && refusal.code == super::Code::PayloadTooLarge => {
-                    decision.claim_for(head, None, Some(b""))?;
-                    let enforcing =
-                        decision.policies.iter().any(|policy| policy.mode == Mode::Enforce && policy.reads_body());
-                    return if enforcing { Err(refusal) } else { Ok(()) };
-                }
-                Err(refusal) => return Err(refusal),
-            });
-            // The body may have taken a while, and a charge must carry the time at which it is made.
+        if decision.claim_for(None, Seen::Nothing)?.is_some() {
+            Box::pin(select_with_body(decision, body)).await?;
             decision.now = self.shared.clock.now();
         }
         Ok(())
     }
 
     pub(super) async fn count(&self, decision: &mut Decision<'_>) -> Result<Verdict, Refusal> {
-        if !decision.claims.is_empty() {
-            let (charges, now) = (decision.charges(), decision.now);
-            self.consult(&mut decision.claims, charges, now).await?;
+        if decision.limits.is_empty() {
+            return Ok(Verdict::Admitted);
         }
-        if decision.claims.iter().any(Claim::refuses) { Err(Refusal::LIMITED) } else { Ok(Verdict::Admitted) }
+        let mut claims: Claims = decision.limits.iter().map(|limit| limit.claim).collect();
+        claims.extend(decision.signposts.drain(..));
+        let answers = self.consult(&claims, decision.charges()).await?;
+        decision.limits.iter_mut().zip(answers).for_each(|(limit, answer)| limit.answer = answer);
+        if decision.limits.iter().any(Applied::refuses) {
+            return Err(Refusal::LIMITED);
+        }
+        decision.charge = Charge::new(&self.counters, &decision.limits);
+        Ok(Verdict::Admitted)
     }
 
-    pub(super) async fn consult(&self, claims: &mut [Claim], charges: bool, now: u64) -> Result<(), Refusal> {
-        let outcome = if charges {
-            self.counters.take(claims, now).await
-        } else {
-            let fails_closed = claims.iter().any(Claim::fails_closed);
-            Box::pin(self.counters.peek(claims, now))
-                .await
-                .or_else(|error| if fails_closed { Err(error) } else { Ok(()) })
-        };
+    /// Fills in where the limits stand, and charges nothing.
+    pub(super) async fn peek(&self, limits: &mut [Applied<'_>]) -> Result<(), Unavailable> {
+        let claims: Claims = limits.iter().map(|limit| limit.claim).collect();
+        let answers = self.counters.peek(&claims).await?;
+        limits.iter_mut().zip(answers).for_each(|(limit, answer)| limit.answer = answer);
+        Ok(())
+    }
+
+    pub(super) async fn consult(&self, claims: &[Claim], charges: bool) -> Result<Answers, Refusal> {
+        let outcome =
+            if charges { self.counters.take(claims).await } else { Box::pin(self.counters.foresee(claims)).await };
         outcome.map_err(|_| Refusal::STORE_UNAVAILABLE)
     }
 }
 
+/// Only an enforcing policy may make the caller wait for its body to be read, or refuse it for that.
+async fn select_with_body(decision: &mut Decision<'_>, body: &mut impl Body) -> Result<(), Refusal> {
+    let (head, limit) = (decision.request.head, decision.snapshot.settings.max_inspected_body);
+    if decision.claim_for(None, Seen::ByShadows(b""))?.is_none() {
+        let glimpsed = body.glimpse(limit).await.unwrap_or_default();
+        let plain = reading::body::decoded(head, &glimpsed, limit).ok().flatten().unwrap_or_default();
+        return decision.claim_for(None, Seen::ByShadows(&plain)).map(drop);
+    }
+    let whole = body.whole(limit).await?;
+    let plain = reading::body::decoded(head, &whole, limit)?.ok_or(Refusal::TOO_LARGE)?;
+    decision.readings.add_from_body(head, &plain)?;
+    decision.claim_for(None, Seen::Whole(&plain)).map(drop)
+}
+
 impl<'a> Decision<'a> {
-    /// Sets the claims that `head` would make. Without `body`, it may instead return a policy that needs one.
+    /// Sets the limits of this request, or of a `described` one. It may instead return a policy that needs the body.
     pub(super) fn claim_for(
         &mut self,
-        head: &RequestHead,
-        readings: Option<&[Cow<'_, str>]>,
-        body: Option<&[u8]>,
+        described: Option<(&RequestHead, &Readings<'_>)>,
+        body: Seen<'_>,
     ) -> Result<Option<&'a Policy>, Refusal> {
         let (snapshot, explains) = (self.snapshot, !self.charges());
+        let head = described.map_or(self.request.head, |(head, _)| head);
         let (address, ipv6_prefix) = (self.address, snapshot.settings.address.ipv6_prefix);
-        let facts = Facts { head, address, ipv6_prefix, caller: &self.caller, body, preflight: head.is_preflight() };
+        let facts = Facts { head, address, ipv6_prefix, caller: &self.caller, body };
         let placings = &mut self.placings;
         placings.clear();
         let keep = |policy, placing| placings.extend(explains.then_some((policy, placing)));
-        let mut choices = match snapshot.policies.select(&facts, readings.unwrap_or(&self.readings), keep) {
+        let (chosen, is_preflight) = match described {
+            Some((_, readings)) => (snapshot.policies.select(&facts, readings, keep), readings.is_preflight),
+            None => (snapshot.policies.select(&facts, &self.readings, keep), self.readings.is_preflight),
+        };
+        let mut choices = match chosen {
             Ok(choices) => choices,
             Err(Obstacle::NeedsBody(policy)) => return Ok(Some(policy)),
             Err(Obstacle::Missing(part)) => {
@@ -77,22 +91,22 @@ impl<'a> Decision<'a> {
                 return Err(Refusal::bad_request("").because(format!("The request has different values for {part}")));
             }
         };
-        if facts.preflight {
+        if is_preflight {
             choices.push(Choice::for_subject(&snapshot.preflight_policy, subject::of_address(address, ipv6_prefix)));
         }
-        self.policies.clear();
-        self.claims.clear();
-        for (number, choice) in (1..=u16::MAX).zip(&choices) {
-            let policy = choice.policy;
+        self.limits.clear();
+        self.signposts.clear();
+        for (number, choice) in (1..SIGNPOSTS).zip(&choices) {
+            let Choice { policy, certainty, .. } = *choice;
             let group = if policy.mode == Mode::Shadow { number } else { 0 };
-            let on_failure = policy.on_failure.unwrap_or(snapshot.settings.on_failure);
+            let (cost, on_failure) =
+                (policy.terms.upfront_cost(), policy.on_failure.unwrap_or(snapshot.settings.on_failure));
             for limit in &policy.limits {
-                self.policies.push(policy);
-                self.claims.push(Claim {
-                    group,
-                    on_failure,
-                    ..Claim::new(choice.key(limit), limit.rule, policy.upfront_cost())
-                });
+                let claim = Claim { key: choice.key(limit), rule: limit.rule, cost, group, on_failure };
+                self.limits.push(Applied { policy, certainty, claim, answer: Answer::UNCOUNTED });
+            }
+            for (key, rule) in choice.signposts() {
+                self.signposts.push(Claim { key, rule, cost: 1, group: SIGNPOSTS, on_failure });
             }
         }
         Ok(None)

@@ -1,6 +1,7 @@
 //! Everything that is known about one request, filled in step by step.
 
 use std::borrow::Cow;
+use std::cmp::Reverse;
 use std::net::IpAddr;
 use std::time::Duration;
 
@@ -8,7 +9,7 @@ use http::Method;
 use ipnet::IpNet;
 use smallvec::SmallVec;
 
-use super::{Intent, Refusal, Request};
+use super::{Charge, Intent, Refusal, Request};
 use crate::base::dates;
 use crate::config::Snapshot;
 use crate::identity::Caller;
@@ -16,8 +17,9 @@ use crate::identity::clients::Fingerprint;
 use crate::limit::Algorithm;
 use crate::message::Known;
 use crate::observe::{AccessLine, Event, List, Outcome, Suspicion};
-use crate::policy::{Placing, Policy, path};
-use crate::store::{Claim, Place};
+use crate::policy::{Placing, Policy};
+use crate::reading::{self, Readings, fields, path};
+use crate::store::{Applied, Claim};
 
 pub struct Decision<'a> {
     pub snapshot: &'a Snapshot,
@@ -26,15 +28,17 @@ pub struct Decision<'a> {
     pub address: IpAddr,
     pub peer_is_trusted: bool,
     pub caller: Caller<'a>,
-    /// The normalised path, then any other way of reading it.
-    pub readings: SmallVec<[Cow<'a, str>; 1]>,
+    pub readings: Readings<'a>,
     pub listed: Option<(List, IpNet)>,
     pub suspicions: SmallVec<[Suspicion; 8]>,
     /// The key that the caller sent, if no client has it.
     pub unknown_key: Option<Fingerprint>,
-    /// The policy behind each claim.
-    pub policies: SmallVec<[&'a Policy; 4]>,
-    pub claims: SmallVec<[Claim; 4]>,
+    /// One policy's limits stand together.
+    pub limits: SmallVec<[Applied<'a>; 4]>,
+    /// Charged along with the limits, so that a reset can find their counters.
+    pub(super) signposts: Vec<Claim>,
+    /// What is still to be settled of an admitted request.
+    pub charge: Charge,
     /// How every matching policy fared. Only `explain` has this kept.
     pub placings: Vec<(&'a Policy, Placing<'a>)>,
     pub verdict: Verdict,
@@ -51,12 +55,19 @@ pub enum Verdict {
 }
 
 impl<'a> Decision<'a> {
-    /// Finds the address and normalises the path.
+    /// Finds the address and lists the readings.
     #[inline]
     pub fn new(snapshot: &'a Snapshot, request: Request<'a>, now: u64) -> Self {
         let (head, rules) = (request.head, &snapshot.settings.address);
         let peer_is_trusted = rules.trusts(request.peer);
-        let readings = path::readings(head.path(), snapshot.settings.case_sensitive);
+        let mut readings = Readings::of(head, snapshot.settings.case_sensitive);
+        let mut address = request.peer;
+        if peer_is_trusted {
+            match reading::address::resolve(rules, address, &head.fields) {
+                Ok(named) => address = named,
+                Err(ambiguity) => readings.ambiguity = Some(ambiguity),
+            }
+        }
         let mut suspicions = SmallVec::new();
         let names_a_hop = || {
             head.fields.has(Known::XForwardedFor)
@@ -66,22 +77,23 @@ impl<'a> Decision<'a> {
         if !peer_is_trusted && names_a_hop() {
             suspicions.push(Suspicion::SpoofedForwarding);
         }
-        if matches!(readings[0], Cow::Owned(_)) && path::is_disguised(head.path()) {
+        if matches!(readings.paths[0], Cow::Owned(_)) && path::is_disguised(head.path()) {
             suspicions.push(Suspicion::DisguisedPath);
         }
         Self {
             snapshot,
             request,
             now,
-            address: if peer_is_trusted { rules.resolve(request.peer, &head.fields) } else { request.peer },
+            address,
             peer_is_trusted,
             caller: Caller::Anonymous,
             readings,
             listed: None,
             suspicions,
             unknown_key: None,
-            policies: SmallVec::new(),
-            claims: SmallVec::new(),
+            limits: SmallVec::new(),
+            signposts: Vec::new(),
+            charge: Charge::default(),
             placings: Vec::new(),
             verdict: Verdict::Admitted,
         }
@@ -101,23 +113,18 @@ impl<'a> Decision<'a> {
         }
     }
 
-    pub fn limits(&self) -> impl Iterator<Item = (&'a Policy, &Claim)> + Clone {
-        self.policies.iter().copied().zip(&self.claims)
-    }
-
     /// The limit that the caller is told about: the one that refuses longest, or else the one with least left.
-    pub fn headline(&self) -> Option<(&'a Policy, &Claim)> {
-        let refusing = self.limits().filter(|(_, claim)| claim.refuses()).max_by_key(|(_, claim)| claim.standing.wait);
-        refusing.or_else(|| {
-            self.shown_limits().min_by_key(|(_, claim)| (claim.remaining(), std::cmp::Reverse(claim.standing.reset)))
-        })
+    pub fn headline(&self) -> Option<&Applied<'a>> {
+        let refusing = self.limits.iter().filter(|limit| limit.refuses()).max_by_key(|limit| limit.standing().wait);
+        refusing
+            .or_else(|| self.shown_limits().min_by_key(|limit| (limit.remaining(), Reverse(limit.standing().reset))))
     }
 
     /// How long a leaky bucket holds the request.
     pub fn delay(&self) -> Duration {
         let queues =
-            self.claims.iter().filter(|claim| claim.enforces() && claim.rule.algorithm == Algorithm::LeakyBucket);
-        Duration::from_millis(queues.map(|claim| claim.standing.wait).max().unwrap_or(0))
+            self.limits.iter().filter(|limit| limit.enforces() && limit.rule().algorithm == Algorithm::LeakyBucket);
+        Duration::from_millis(queues.map(|limit| limit.standing().wait).max().unwrap_or(0))
     }
 
     pub fn event(&self) -> Option<Event<'_>> {
@@ -125,13 +132,12 @@ impl<'a> Decision<'a> {
             now: self.now,
             address: self.address,
             caller: &self.caller,
-            path: &self.readings[0],
+            path: &self.readings.paths[0],
             outcome: self.outcome()?,
             listed: self.listed,
             suspicions: &self.suspicions,
             unknown_key: self.unknown_key,
-            policies: &self.policies,
-            claims: &self.claims,
+            limits: &self.limits,
             threshold: self.snapshot.settings.alerts.threshold,
         })
     }
@@ -147,10 +153,10 @@ impl<'a> Decision<'a> {
             client: self.caller.client().map(|client| client.name.as_str().into()),
             tier: self.tier().map(Cow::from),
             decision: self.outcome()?,
-            policy: self.headline().map(|(policy, _)| policy.id.as_str().into()),
+            policy: self.headline().map(|limit| limit.policy.id.as_str().into()),
             status,
             duration_ms: took.as_micros() as f64 / 1000.0,
-            preflight: head.is_preflight(),
+            preflight: self.readings.is_preflight,
         })
     }
 
@@ -158,10 +164,18 @@ impl<'a> Decision<'a> {
         self.snapshot.tiers.name(self.caller.client()?.tier)
     }
 
-    pub(super) fn shown_limits(&self) -> impl Iterator<Item = (&'a Policy, &Claim)> + Clone {
-        self.limits().filter(|(policy, claim)| {
-            claim.enforces() && claim.place != Place::Nowhere && (!policy.hidden || claim.refuses())
-        })
+    pub(super) fn shown_limits(&self) -> impl Iterator<Item = &Applied<'a>> {
+        self.limits
+            .iter()
+            .filter(|limit| limit.enforces() && limit.is_counted() && (!limit.policy.hidden || limit.refuses()))
+    }
+
+    /// Refuses a request that the backend might read in a way that is not among the readings.
+    pub(super) fn check_readings(&self) -> Result<(), Refusal> {
+        if let Some(ambiguity) = self.readings.ambiguity {
+            return Err(ambiguity.into());
+        }
+        Ok(fields::check_connection(&self.request.head.fields, |name| self.snapshot.judges_field(name))?)
     }
 
     pub(super) fn charges(&self) -> bool {
@@ -177,7 +191,7 @@ impl<'a> Decision<'a> {
     pub(super) fn asks_for_quota(&self) -> bool {
         let head = self.request.head;
         head.has_path(&self.snapshot.settings.quota_path)
-            && (matches!(head.method, Method::GET | Method::HEAD) || head.is_preflight())
+            && (matches!(head.method, Method::GET | Method::HEAD) || self.readings.is_preflight)
             && !self.snapshot.boot.decides_only()
     }
 

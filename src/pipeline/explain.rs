@@ -16,7 +16,7 @@ use crate::limit::Algorithm;
 use crate::message::{BodyLength, RequestHead};
 use crate::observe::List;
 use crate::policy::{Mode, Origin, Placing, Policy};
-use crate::store::{Claim, Place};
+use crate::store::Applied;
 
 #[derive(Default)]
 pub struct Question {
@@ -88,18 +88,22 @@ pub struct CounterView {
     pub shadow: bool,
 }
 
-impl CounterView {
-    pub fn new(policy: &Policy, claim: &Claim) -> Self {
-        let in_flight = claim.rule.algorithm == Algorithm::Concurrency;
+impl From<&Applied<'_>> for CounterView {
+    fn from(applied: &Applied<'_>) -> Self {
+        let rule = applied.rule();
         Self {
-            policy: policy.id.clone(),
-            window: if in_flight { "at once".to_owned() } else { claim.rule.window.to_string() },
-            window_seconds: Seconds(claim.rule.shown_window()).to_json(),
-            limit: claim.rule.shown_limit(),
-            current_count: claim.standing.used,
-            remaining_requests: claim.remaining(),
-            reset_in_seconds: headers::seconds_to_reset(claim),
-            shadow: policy.mode == Mode::Shadow,
+            policy: applied.policy.id.clone(),
+            window: if rule.algorithm == Algorithm::Concurrency {
+                "at once".to_owned()
+            } else {
+                rule.window.to_string()
+            },
+            window_seconds: Seconds(rule.shown_window()).to_json(),
+            limit: rule.shown_limit(),
+            current_count: applied.standing().used,
+            remaining_requests: applied.remaining(),
+            reset_in_seconds: headers::seconds_to_reset(applied),
+            shadow: applied.policy.mode == Mode::Shadow,
         }
     }
 }
@@ -151,7 +155,7 @@ impl Pipeline {
             identified_by: decision.caller.identified_by(),
             tier: decision.tier().map(str::to_owned),
             address: decision.address,
-            paths: decision.readings.iter().map(ToString::to_string).collect(),
+            paths: decision.readings.paths.iter().map(ToString::to_string).collect(),
             lists: list_hits(&decision),
             layers: layers(&decision, is_live),
         })
@@ -162,13 +166,13 @@ fn reason(decision: &Decision<'_>) -> String {
     match (&decision.verdict, decision.headline()) {
         (Verdict::Healthy | Verdict::Quota, _) => "The gateway answers this path itself".to_owned(),
         (Verdict::Allowlisted, _) => "The address is on the allowlist, so no limit applies".to_owned(),
-        (Verdict::Admitted, _) if decision.request.head.is_preflight() => {
+        (Verdict::Admitted, _) if decision.readings.is_preflight => {
             "A CORS preflight spends no client quota".to_owned()
         }
-        (Verdict::Admitted, _) if decision.claims.iter().any(Claim::enforces) => "Every limit has room".to_owned(),
+        (Verdict::Admitted, _) if decision.limits.iter().any(Applied::enforces) => "Every limit has room".to_owned(),
         (Verdict::Admitted, _) => "No limit applies".to_owned(),
-        (Verdict::Refused(_), Some((policy, claim))) if claim.refuses() => {
-            format!("Policy {} has no room for another {} s", policy.id, headers::seconds_to_reset(claim))
+        (Verdict::Refused(_), Some(limit)) if limit.refuses() => {
+            format!("Policy {} has no room for another {} s", limit.policy.id, headers::seconds_to_reset(limit))
         }
         (Verdict::Refused(_), _) if matches!(decision.listed, Some((List::Block, _))) => {
             "The address is on the blocklist".to_owned()
@@ -201,9 +205,10 @@ fn layers(decision: &Decision<'_>, is_live: bool) -> Vec<Layer> {
         });
         let (layer, mut candidate) = (&mut layers[position], candidate(policy, placing));
         let own = decision
-            .limits()
-            .filter(|(own, claim)| is_live && candidate.won && own.id == policy.id && claim.place != Place::Nowhere);
-        candidate.counters = own.map(|(policy, claim)| CounterView::new(policy, claim)).collect();
+            .limits
+            .iter()
+            .filter(|limit| is_live && candidate.won && limit.policy.id == policy.id && limit.is_counted());
+        candidate.counters = own.map(CounterView::from).collect();
         if candidate.won && !candidate.shadow && layer.policy.is_none() {
             (layer.policy, layer.score) = (Some(policy.id.clone()), Some(candidate.score));
         }

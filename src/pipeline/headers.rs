@@ -9,8 +9,7 @@ use super::Decision;
 use crate::base::clock::{MINUTE, SECOND};
 use crate::limit::Algorithm;
 use crate::message::{Fields, Known};
-use crate::policy::Policy;
-use crate::store::Claim;
+use crate::store::Applied;
 
 const EXPOSED: &str = "X-RateLimit-Limit, X-RateLimit-Remaining, X-RateLimit-Reset, Retry-After, RateLimit, \
                        RateLimit-Policy, RateLimit-Limit, RateLimit-Remaining, RateLimit-Reset, X-Response-Time";
@@ -43,24 +42,24 @@ impl fmt::Display for Seconds {
     }
 }
 
-fn millis_to_reset(claim: &Claim) -> u64 {
-    if claim.standing.fits { claim.standing.reset } else { claim.standing.wait.max(1) }
+fn millis_to_reset(applied: &Applied<'_>) -> u64 {
+    if applied.standing().fits { applied.standing().reset } else { applied.standing().wait.max(1) }
 }
 
 /// For a limit that refuses, this is also `Retry-After`.
-pub fn seconds_to_reset(claim: &Claim) -> u64 {
-    millis_to_reset(claim).div_ceil(SECOND)
+pub fn seconds_to_reset(applied: &Applied<'_>) -> u64 {
+    millis_to_reset(applied).div_ceil(SECOND)
 }
 
 impl Decision<'_> {
     /// Adds what every reply gets, the upstream's and our own alike. `took` is the time since the request came.
     pub fn add_fields(&self, fields: &mut Fields, took: Duration) {
-        if let Some((policy, claim)) = self.headline() {
-            fields.push_number("X-RateLimit-Limit", claim.rule.shown_limit());
-            fields.push_number("X-RateLimit-Remaining", claim.remaining());
-            fields.push_number("X-RateLimit-Reset", self.reset_field(claim));
+        if let Some(applied) = self.headline() {
+            fields.push_number("X-RateLimit-Limit", applied.rule().shown_limit());
+            fields.push_number("X-RateLimit-Remaining", applied.remaining());
+            fields.push_number("X-RateLimit-Reset", self.reset_field(applied));
             if let Some(draft) = self.snapshot.settings.headers.ietf_draft {
-                self.add_ietf_fields(fields, draft, policy, claim);
+                self.add_ietf_fields(fields, draft, applied);
             }
         }
         if self.snapshot.settings.headers.response_time && !matches!(self.verdict, super::Verdict::Healthy) {
@@ -82,15 +81,15 @@ impl Decision<'_> {
         if origin != b"*" {
             fields.push("Access-Control-Allow-Credentials", "true");
         }
-        if self.request.head.is_preflight() {
+        if self.readings.is_preflight {
             let asked = self.request.head.fields.named("access-control-request-headers");
             asked.for_each(|names| fields.push("Access-Control-Allow-Headers", names));
         }
     }
 
-    pub(super) fn reset_field(&self, claim: &Claim) -> u64 {
+    pub(super) fn reset_field(&self, applied: &Applied<'_>) -> u64 {
         let start = if self.snapshot.settings.headers.reset_as_epoch { self.now } else { 0 };
-        (start + millis_to_reset(claim)).div_ceil(SECOND)
+        (start + millis_to_reset(applied)).div_ceil(SECOND)
     }
 
     fn allowed_origin(&self) -> Option<&[u8]> {
@@ -99,21 +98,21 @@ impl Decision<'_> {
         if is_named { Some(origin) } else { allowed.iter().any(|allowed| allowed == "*").then_some(b"*") }
     }
 
-    fn add_ietf_fields(&self, fields: &mut Fields, draft: u8, policy: &Policy, claim: &Claim) {
-        let (limit, remaining, reset) = (claim.rule.shown_limit(), claim.remaining(), seconds_to_reset(claim));
+    fn add_ietf_fields(&self, fields: &mut Fields, draft: u8, applied: &Applied<'_>) {
+        let (limit, remaining, reset) = (applied.rule().shown_limit(), applied.remaining(), seconds_to_reset(applied));
         match draft {
             6 => [("RateLimit-Limit", limit), ("RateLimit-Remaining", remaining), ("RateLimit-Reset", reset)]
                 .into_iter()
                 .for_each(|(name, value)| fields.push_number(name, value)),
             7 => fields.push("RateLimit", format!("limit={limit}, remaining={remaining}, reset={reset}")),
-            _ => fields.push("RateLimit", format!("{};r={remaining};t={reset}", ietf_name(policy, claim))),
+            _ => fields.push("RateLimit", format!("{};r={remaining};t={reset}", ietf_name(applied))),
         }
-        let describe = |(policy, claim): (&Policy, &Claim)| {
-            let (limit, window) = (claim.rule.shown_limit(), claim.rule.shown_window().div_ceil(SECOND));
-            match claim.rule.algorithm {
+        let describe = |applied: &Applied<'_>| {
+            let (limit, window) = (applied.rule().shown_limit(), applied.rule().shown_window().div_ceil(SECOND));
+            match applied.rule().algorithm {
                 _ if draft < 8 => format!("{limit};w={window}"),
-                Algorithm::Concurrency => format!("{};q={limit};qu=\"concurrent-requests\"", ietf_name(policy, claim)),
-                _ => format!("{};q={limit};w={window}", ietf_name(policy, claim)),
+                Algorithm::Concurrency => format!("{};q={limit};qu=\"concurrent-requests\"", ietf_name(applied)),
+                _ => format!("{};q={limit};w={window}", ietf_name(applied)),
             }
         };
         fields.push("RateLimit-Policy", self.shown_limits().map(describe).collect::<Vec<_>>().join(", "));
@@ -121,7 +120,7 @@ impl Decision<'_> {
 }
 
 /// A policy with several windows needs a name for each.
-fn ietf_name(policy: &Policy, claim: &Claim) -> String {
-    let id = utf8_percent_encode(&policy.id, NOT_IN_QUOTES);
-    if policy.limits.len() > 1 { format!("\"{id}-{}\"", claim.rule.window) } else { format!("\"{id}\"") }
+fn ietf_name(applied: &Applied<'_>) -> String {
+    let id = utf8_percent_encode(&applied.policy.id, NOT_IN_QUOTES);
+    if applied.policy.limits.len() > 1 { format!("\"{id}-{}\"", applied.rule().window) } else { format!("\"{id}\"") }
 }

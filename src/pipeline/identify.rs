@@ -1,9 +1,9 @@
 //! Who is calling: an API key, else a verified token, else a known range.
 
 use super::{Decision, Intent, Pipeline, Refusal};
+use crate::identity::Caller;
 use crate::identity::clients::is_well_formed_key;
-use crate::identity::{Caller, bearer};
-use crate::message::Known;
+use crate::reading::credentials;
 
 const MALFORMED_KEY: Refusal = Refusal::unauthorized("Invalid API key format");
 
@@ -30,18 +30,14 @@ impl Pipeline {
             return Ok(Caller::Named(client));
         }
         let settings = &snapshot.settings;
-        let mut lines = fields.named(&settings.api_key_header).map(<[u8]>::trim_ascii);
-        if let Some(line) = lines.next().filter(|_| settings.require_identity || !snapshot.clients.keys.is_empty()) {
-            let key = if settings.api_key_header == "authorization" { bearer(line).unwrap_or(line) } else { line };
-            if !is_well_formed_key(key) || lines.any(|other| other != line) {
-                return Err(MALFORMED_KEY);
-            }
-            return self.by_key(decision, key);
+        if (settings.require_identity || !snapshot.clients.keys.is_empty())
+            && let Some(key) = credentials::api_key(fields, &settings.api_key_header)
+        {
+            return if is_well_formed_key(key) { self.by_key(decision, key) } else { Err(MALFORMED_KEY) };
         }
-        let mut lines = fields.all(Known::Authorization);
-        // With two, the backend might go by the one that we did not count.
-        if let Some(text) = lines.next().filter(|_| lines.next().is_none()).and_then(bearer)
-            && let Some(caller) = self.by_token(decision, text).await
+        if snapshot.jwt.is_some()
+            && let Some(text) = credentials::token(fields)?
+            && let Some(caller) = self.by_token(decision, &text).await
         {
             return Ok(caller);
         }

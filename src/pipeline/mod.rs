@@ -1,17 +1,17 @@
 //! A request's steps, from address to verdict. Proxying, decision mode, quota, explain and replay all come here.
 
 mod access;
+mod charge;
 mod count;
 mod decision;
 pub mod explain;
 mod headers;
 mod identify;
 mod key_set;
-mod lease;
 mod quota;
 mod refusal;
 mod reply;
-mod settle;
+pub mod reset;
 mod signature;
 pub mod standing;
 mod token;
@@ -20,9 +20,9 @@ use std::net::IpAddr;
 use std::sync::Arc;
 
 use bytes::Bytes;
+pub use charge::Charge;
 pub use decision::{Decision, Verdict};
 pub use key_set::KeySet;
-pub use lease::Lease;
 use parking_lot::Mutex;
 pub use refusal::{Code, Refusal};
 pub use reply::Reply;
@@ -46,7 +46,7 @@ pub struct Shared {
 impl Shared {
     /// With counters of its own in memory, so that it touches nothing live.
     pub fn detached(clock: Clock) -> Self {
-        Self { store: Store::scratch(), ledger: Arc::default(), key_set: Arc::default(), clock }
+        Self { store: Store::scratch(&clock), ledger: Arc::default(), key_set: Arc::default(), clock }
     }
 }
 
@@ -79,11 +79,18 @@ pub enum Intent<'a> {
 pub trait Body {
     /// The whole body, the same each time, or a refusal if it is longer than `limit` or never arrives.
     fn whole(&mut self, limit: usize) -> impl Future<Output = Result<Bytes, Refusal>>;
+
+    /// The same if it can be had without the caller noticing, and otherwise `None`. It changes nothing for the request.
+    fn glimpse(&mut self, limit: usize) -> impl Future<Output = Option<Bytes>>;
 }
 
 impl Body for Bytes {
     async fn whole(&mut self, limit: usize) -> Result<Bytes, Refusal> {
         if self.len() <= limit { Ok(self.clone()) } else { Err(Refusal::TOO_LARGE) }
+    }
+
+    async fn glimpse(&mut self, limit: usize) -> Option<Bytes> {
+        self.whole(limit).await.ok()
     }
 }
 
@@ -92,7 +99,7 @@ impl Pipeline {
         Self { counters: Arc::new(shared.store.counters().await), shared, tokens: Mutex::default() }
     }
 
-    /// Fills in a fresh decision. It is large, so the caller says where it lives.
+    /// Fills in a fresh decision. It is large, so the caller says where it lives. It is safe to cancel at any await.
     pub async fn decide(&self, decision: &mut Decision<'_>, body: &mut impl Body) {
         decision.verdict = self.steps(decision, body).await.unwrap_or_else(Verdict::Refused);
     }
@@ -102,7 +109,8 @@ impl Pipeline {
             return Ok(Verdict::Healthy);
         }
         self.check_address(decision)?;
-        if !decision.request.head.is_preflight() {
+        decision.check_readings()?;
+        if !decision.readings.is_preflight {
             self.identify(decision).await?;
             if self.must_be_signed(decision) {
                 Box::pin(self.check_signature(decision, body)).await?;

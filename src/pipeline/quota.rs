@@ -5,8 +5,9 @@ use serde_json::{Value, json};
 use super::headers::{self, Seconds};
 use super::{Code, Decision, Pipeline, Refusal, Verdict};
 use crate::message::RequestHead;
-use crate::policy::path;
-use crate::store::Claim;
+use crate::policy::Seen;
+use crate::reading::Readings;
+use crate::store::Applied;
 
 const NO_POLICY: Refusal = Refusal::new(Code::NotFound, "No limit applies to that request");
 
@@ -14,7 +15,7 @@ impl Pipeline {
     /// Makes the claims of the request that the query describes, sent with this request's own headers.
     pub(super) async fn quota(&self, decision: &mut Decision<'_>, is_allowlisted: bool) -> Result<Verdict, Refusal> {
         let asking = decision.request.head;
-        if asking.is_preflight() {
+        if decision.readings.is_preflight {
             return Ok(Verdict::Quota);
         }
         let parameter = |name| {
@@ -27,34 +28,36 @@ impl Pipeline {
         );
         let described = described.map_err(|invalid| Refusal::bad_request("").because(invalid.to_string()))?;
         let head = RequestHead { fields: asking.fields.clone(), ..described };
-        let readings = path::readings(head.path(), decision.snapshot.settings.case_sensitive);
+        let readings = Readings::of(&head, decision.snapshot.settings.case_sensitive);
+        readings.ambiguity.map_or(Ok(()), Err)?;
         if !is_allowlisted {
-            decision.claim_for(&head, Some(&readings), Some(b""))?;
+            decision.claim_for(Some((&head, &readings)), Seen::Whole(b""))?;
         }
-        if !decision.claims.iter().any(Claim::enforces) {
+        decision.limits.retain(|limit| limit.enforces());
+        if decision.limits.is_empty() {
             return Err(NO_POLICY);
         }
-        self.counters.peek(&mut decision.claims, decision.now).await.map_err(|_| Refusal::STORE_UNAVAILABLE)?;
+        self.peek(&mut decision.limits).await.map_err(|_| Refusal::STORE_UNAVAILABLE)?;
         Ok(Verdict::Quota)
     }
 }
 
 impl Decision<'_> {
     pub(super) fn quota_body(&self) -> Value {
-        let standing = |claim: &Claim| {
+        let standing = |applied: &Applied<'_>| {
             json!({
-                "remainingRequests": claim.remaining(),
-                "maxRequests": claim.rule.shown_limit(),
-                "nextResetInSeconds": headers::seconds_to_reset(claim),
-                "windowDurationMinutes": Seconds(claim.rule.shown_window()).in_minutes(),
+                "remainingRequests": applied.remaining(),
+                "maxRequests": applied.rule().shown_limit(),
+                "nextResetInSeconds": headers::seconds_to_reset(applied),
+                "windowDurationMinutes": Seconds(applied.rule().shown_window()).in_minutes(),
             })
         };
-        let enforcing = self.limits().filter(|(_, claim)| claim.enforces());
-        let tightest = self.headline().or_else(|| enforcing.clone().min_by_key(|(_, claim)| claim.remaining()));
-        let mut body = tightest.map_or_else(|| json!({}), |(_, claim)| standing(claim));
-        let limits = enforcing.map(|(policy, claim)| {
-            let mut limit = standing(claim);
-            limit["policy"] = policy.id.as_str().into();
+        let enforcing = self.limits.iter();
+        let tightest = self.headline().or_else(|| enforcing.clone().min_by_key(|applied| applied.remaining()));
+        let mut body = tightest.map_or_else(|| json!({}), standing);
+        let limits = enforcing.map(|applied| {
+            let mut limit = standing(applied);
+            limit["policy"] = applied.policy.id.as_str().into();
             limit
         });
         body["limits"] = limits.collect();

@@ -3,6 +3,7 @@
 use std::borrow::Cow;
 
 use crate::observe::Outcome;
+use crate::reading::Ambiguous;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Code {
@@ -96,5 +97,11 @@ impl Refusal {
 
     const fn fixed(code: Code, reason: &'static str, template: Option<&'static str>) -> Self {
         Self { code, status: code.facts().1, reason: Cow::Borrowed(reason), template }
+    }
+}
+
+impl From<Ambiguous> for Refusal {
+    fn from(Ambiguous(message): Ambiguous) -> Self {
+        Self::bad_request(message)
     }
 }

@@ -9,8 +9,7 @@ use super::headers::{self, Seconds};
 use super::{Code, Decision, Refusal, Verdict};
 use crate::config::templates::{Escape, Escaping, Message, Variable};
 use crate::message::ResponseHead;
-use crate::policy::Policy;
-use crate::store::Claim;
+use crate::store::Applied;
 
 const JSON: &str = "application/json";
 const GRPC_ESCAPED: &AsciiSet = &CONTROLS.add(b'%');
@@ -38,7 +37,7 @@ impl Reply {
         match (failure, &decision.verdict) {
             (Some(refusal), _) | (None, Verdict::Refused(refusal)) => return self.word_refusal(decision, refusal),
             (None, Verdict::Healthy) => self.body.push_str(r#"{"status":"healthy"}"#),
-            (None, Verdict::Quota) if !decision.claims.is_empty() => self.body = decision.quota_body().to_string(),
+            (None, Verdict::Quota) if !decision.limits.is_empty() => self.body = decision.quota_body().to_string(),
             (None, Verdict::Quota | Verdict::Admitted | Verdict::Allowlisted) => {}
         }
         self.head.fields.push("Cache-Control", "no-store");
@@ -47,11 +46,11 @@ impl Reply {
 
     fn word_refusal(&mut self, decision: &Decision<'_>, refusal: &Refusal) {
         let limit = decision.headline().filter(|_| refusal.code == Code::RateLimitExceeded);
-        let kind = limit.and_then(|(policy, _)| policy.message.as_deref()).or(refusal.template);
+        let kind = limit.and_then(|applied| applied.policy.message.as_deref()).or(refusal.template);
         let wording =
             Wording { decision, refusal, limit, message: kind.map(|kind| decision.snapshot.messages.get(kind)) };
-        if let Some((_, claim)) = limit {
-            self.head.fields.push_number("Retry-After", headers::seconds_to_reset(claim));
+        if let Some(applied) = limit {
+            self.head.fields.push_number("Retry-After", headers::seconds_to_reset(applied));
         }
         if refusal.code == Code::Unauthorized {
             self.head
@@ -86,8 +85,8 @@ impl Reply {
         fields.push("Content-Type", "application/grpc");
         fields.push_number("grpc-status", wording.refusal.code.grpc_status());
         fields.push("grpc-message", utf8_percent_encode(&message, GRPC_ESCAPED).to_string().trim());
-        if let Some((_, claim)) = wording.limit {
-            fields.push_number("grpc-retry-pushback-ms", claim.standing.wait);
+        if let Some(applied) = wording.limit {
+            fields.push_number("grpc-retry-pushback-ms", applied.standing().wait);
         }
     }
 
@@ -108,7 +107,7 @@ impl Reply {
 pub(super) struct Wording<'d, 'a> {
     decision: &'d Decision<'a>,
     refusal: &'d Refusal,
-    limit: Option<(&'a Policy, &'d Claim)>,
+    limit: Option<&'d Applied<'a>>,
     message: Option<&'a Message>,
 }
 
@@ -124,21 +123,21 @@ impl Wording<'_, '_> {
 
     fn write_variable(&self, variable: Variable, out: &mut dyn Write, in_body: bool) -> fmt::Result {
         let Self { decision, refusal, limit, .. } = self;
-        let number = |out: &mut dyn Write, read: &dyn Fn(&Claim) -> u64| {
-            out.write_str(itoa::Buffer::new().format(limit.map_or(0, |(_, claim)| read(claim))))
+        let number = |out: &mut dyn Write, read: &dyn Fn(&Applied<'_>) -> u64| {
+            out.write_str(itoa::Buffer::new().format(limit.map_or(0, read)))
         };
-        let window = Seconds(limit.map_or(0, |(_, claim)| claim.rule.shown_window()));
+        let window = Seconds(limit.map_or(0, |applied| applied.rule().shown_window()));
         match (variable, decision.caller.client()) {
             (Variable::ClientName, Some(client)) => out.write_str(&client.name),
             (Variable::ClientName | Variable::ClientIp, _) => write!(out, "{}", decision.address),
             (Variable::Tier, _) => out.write_str(decision.tier().unwrap_or("")),
-            (Variable::Limit, _) => number(out, &|claim| claim.rule.shown_limit()),
+            (Variable::Limit, _) => number(out, &|applied| applied.rule().shown_limit()),
             (Variable::Window, _) => write!(out, "{window}"),
             (Variable::WindowMinutes, _) => write!(out, "{}", window.in_minutes()),
-            (Variable::Remaining, _) => number(out, &Claim::remaining),
-            (Variable::Reset, _) => number(out, &|claim| decision.reset_field(claim)),
+            (Variable::Remaining, _) => number(out, &|applied| applied.remaining()),
+            (Variable::Reset, _) => number(out, &|applied| decision.reset_field(applied)),
             (Variable::RetryAfter, _) => number(out, &headers::seconds_to_reset),
-            (Variable::Policy, _) => out.write_str(limit.map_or("", |(policy, _)| &policy.id)),
+            (Variable::Policy, _) => out.write_str(limit.map_or("", |applied| &applied.policy.id)),
             (Variable::ContactEmail, _) => out.write_str(&decision.snapshot.settings.contact_email),
             (Variable::Message, _) if in_body => self.write_message(out),
             (Variable::Reason | Variable::Message, _) => out.write_str(&refusal.reason),
@@ -151,17 +150,17 @@ fn write_error(
     body: &mut String,
     refusal: &Refusal,
     message: impl FnOnce(&mut dyn Write) -> fmt::Result,
-    limit: Option<(&Policy, &Claim)>,
+    limit: Option<&Applied<'_>>,
 ) -> fmt::Result {
     let mut digits = itoa::Buffer::new();
     append(body, [r#"{"error":{"code":""#, refusal.code.name(), r#"","message":""#]);
     message(&mut Escaping(Escape::Json, body))?;
     append(body, [r#"","status_code":"#, digits.format(refusal.status)]);
-    if let Some((policy, claim)) = limit {
-        append(body, [r#","retry_after":"#, digits.format(headers::seconds_to_reset(claim))]);
-        append(body, [r#","limit":"#, digits.format(claim.rule.shown_limit())]);
-        write!(body, r#","window":{},"policy":""#, Seconds(claim.rule.shown_window()))?;
-        Escaping(Escape::Json, body).write_str(&policy.id)?;
+    if let Some(applied) = limit {
+        append(body, [r#","retry_after":"#, digits.format(headers::seconds_to_reset(applied))]);
+        append(body, [r#","limit":"#, digits.format(applied.rule().shown_limit())]);
+        write!(body, r#","window":{},"policy":""#, Seconds(applied.rule().shown_window()))?;
+        Escaping(Escape::Json, body).write_str(&applied.policy.id)?;
         body.push('"');
     }
     body.write_str("}}")

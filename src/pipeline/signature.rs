@@ -2,7 +2,7 @@
 
 use super::{Body, Decision, Pipeline, Refusal};
 use crate::identity::signature::{self, Expected};
-use crate::limit::{Algorithm, CounterKey, FailureMode, Rate, Rule, Window, digest};
+use crate::limit::{Algorithm, CounterKey, FailureMode, Rate, Rule, Window};
 use crate::observe::Suspicion;
 use crate::store::Claim;
 
@@ -19,11 +19,12 @@ impl Pipeline {
         outcome
     }
 
-    async fn verify_signature(&self, decision: &Decision<'_>, body: &mut impl Body) -> Result<(), Refusal> {
+    async fn verify_signature(&self, decision: &mut Decision<'_>, body: &mut impl Body) -> Result<(), Refusal> {
         let (head, settings) = (decision.request.head, &decision.snapshot.settings);
         let Some(client) = decision.caller.client() else { return Ok(()) };
-        let secrets = self.signing_secrets(decision.snapshot, client, decision.now);
-        let secrets = secrets.filter(|secret| decision.now < secret.expires).map(|secret| &secret.bytes[..]);
+        let began = decision.now;
+        let secrets = self.signing_secrets(decision.snapshot, client, began);
+        let secrets = secrets.filter(|secret| began < secret.expires).map(|secret| &secret.bytes[..]);
         let mut expected = Expected {
             key_id: &client.name,
             scheme: decision.scheme(),
@@ -39,12 +40,15 @@ impl Pipeline {
 
         // Each signature is a counter with a limit of one, for as long as it could be fresh.
         let once = Rate { limit: 1, window: Window::Millis(2 * settings.max_signature_age + 1) };
-        let key = CounterKey { subject: digest(b's', &signature), ..CounterKey::default() };
+        let key = CounterKey::of_signature(&signature);
         let on_failure =
             if settings.on_failure == FailureMode::Closed { FailureMode::Closed } else { FailureMode::Local };
-        let mut seen =
-            [Claim { on_failure, pinned: true, ..Claim::new(key, Rule::new(Algorithm::SlidingWindow, once, None), 1) }];
-        self.consult(&mut seen, decision.charges(), expected.now).await?;
-        if seen[0].refuses() { Err(Refusal::invalid_signature("The signature has been used before")) } else { Ok(()) }
+        let claim = Claim { on_failure, ..Claim::new(key, Rule::new(Algorithm::SlidingWindow, once, None), 1) };
+        decision.now = expected.now;
+        if claim.is_refused_by(&self.consult(&[claim], decision.charges()).await?[0]) {
+            Err(Refusal::invalid_signature("The signature has been used before"))
+        } else {
+            Ok(())
+        }
     }
 }

@@ -2,16 +2,17 @@
 
 use super::Pipeline;
 use super::explain::{CounterView, client_named};
+use super::reset::counted_address;
 use crate::config::Snapshot;
 use crate::identity::clients::Client;
-use crate::identity::{networks, subject};
+use crate::identity::subject;
 use crate::policy::{Choice, Matcher, Origin, Part, Policy};
-use crate::store::{Claim, Unavailable};
+use crate::store::{Answer, Applied, Claim, Unavailable};
 
 /// The highest-ranking ones are looked at, which bounds the work for the store.
 const MAX_COUNTERS: usize = 500;
 
-pub struct Standing {
+pub struct Overview {
     pub client: Option<Client>,
     pub is_address: bool,
     /// Every window of the client's tier.
@@ -21,11 +22,9 @@ pub struct Standing {
 }
 
 impl Pipeline {
-    pub async fn standing(&self, snapshot: &Snapshot, name: &str) -> Result<Standing, Unavailable> {
+    pub async fn standing(&self, snapshot: &Snapshot, name: &str) -> Result<Overview, Unavailable> {
         let client = client_named(snapshot, name);
-        let address = networks::parse(name)
-            .ok()
-            .map(|network| subject::of_address(network.addr(), snapshot.settings.address.ipv6_prefix));
+        let address = counted_address(snapshot, name);
         let (own, as_text, as_claim) =
             (client.as_ref().map(|client| client.subject), subject::of_text(name), subject::of_exact_text(name));
         let subject_under = |policy: &Policy| {
@@ -49,26 +48,19 @@ impl Pipeline {
             .filter_map(|policy| Some(Choice::for_subject(policy, subject_under(policy)?)));
         let (mut limits, mut written) = (Vec::new(), 0);
         for choice in choices {
-            written += usize::from(choice.policy.origin != Origin::Tier);
-            if written <= MAX_COUNTERS || choice.policy.origin == Origin::Tier {
-                limits.extend(
-                    choice
-                        .policy
-                        .limits
-                        .iter()
-                        .map(|limit| (choice.policy, Claim::new(choice.key(limit), limit.rule, 0))),
-                );
+            let Choice { policy, certainty, .. } = choice;
+            written += usize::from(policy.origin != Origin::Tier);
+            if written <= MAX_COUNTERS || policy.origin == Origin::Tier {
+                let claims = policy.limits.iter().map(|limit| Claim::new(choice.key(limit), limit.rule, 0));
+                limits.extend(claims.map(|claim| Applied { policy, certainty, claim, answer: Answer::UNCOUNTED }));
             }
         }
-        let (policies, mut claims): (Vec<&Policy>, Vec<Claim>) = limits.into_iter().unzip();
-        self.counters.peek(&mut claims, self.shared.clock.now()).await?;
-        let views = |wanted: &dyn Fn(&Policy, &Claim) -> bool| {
-            let pairs = policies.iter().zip(&claims).filter(|(policy, claim)| wanted(policy, claim));
-            pairs.map(|(policy, claim)| CounterView::new(policy, claim)).collect()
-        };
-        Ok(Standing {
-            tier_windows: views(&|policy, _| policy.origin == Origin::Tier),
-            counters: views(&|policy, claim| policy.origin != Origin::Tier && claim.standing.used > 0),
+        self.peek(&mut limits).await?;
+        let (of_tier, others): (Vec<&Applied<'_>>, Vec<_>) =
+            limits.iter().partition(|limit| limit.policy.origin == Origin::Tier);
+        Ok(Overview {
+            tier_windows: of_tier.into_iter().map(CounterView::from).collect(),
+            counters: others.into_iter().filter(|limit| limit.standing().used > 0).map(CounterView::from).collect(),
             is_address: address.is_some(),
             client,
         })

@@ -3,11 +3,12 @@
 use smallvec::SmallVec;
 
 use super::pattern::Segment;
-use super::{Facts, Matcher, Mode, Policy, path};
+use super::{Facts, Matcher, Mode, Part, Policy, Reading};
 use crate::base::Map;
 use crate::base::background::give_way;
 use crate::identity::clients::{Fingerprint, TierId};
 use crate::identity::networks::NetworkMap;
+use crate::reading::{fields, path};
 
 /// A policy's place in the order of precedence: the lowest wins.
 pub(super) type Rank = u32;
@@ -19,6 +20,8 @@ pub struct Policies {
     /// For each rank, the contest it takes part in. A layer has one for enforcing policies and one for shadows.
     pub(super) contests: Vec<u32>,
     root: Node,
+    /// The headers that enforcing policies count by.
+    counted_fields: Vec<String>,
 }
 
 /// A tree of path segments.
@@ -59,7 +62,16 @@ impl Policies {
             let next = numbers.len() as u32;
             contests.push(*numbers.entry((&policy.layer, policy.mode)).or_insert(next));
         }
-        Self { ranked: policies, contests, root }
+        let enforcing_parts =
+            policies.iter().filter(|policy| policy.mode == Mode::Enforce).flat_map(|policy| &policy.per);
+        let names =
+            enforcing_parts.filter_map(|part| if let Part::Header(name) = part { Some(name.clone()) } else { None });
+        let counted_fields = names.collect::<std::collections::BTreeSet<_>>().into_iter().collect();
+        Self { ranked: policies, contests, root, counted_fields }
+    }
+
+    pub fn count_by_field(&self, name: &[u8]) -> bool {
+        self.counted_fields.iter().any(|counted| fields::is_spelling_of(name, counted))
     }
 
     /// Winners first.
@@ -67,10 +79,10 @@ impl Policies {
         &self.ranked
     }
 
-    pub(super) fn matching(&self, facts: &Facts<'_>, reading: &str) -> Ranks {
+    pub(super) fn matching(&self, facts: &Facts<'_>, reading: Reading<'_>) -> Ranks {
         let mut ranks = Ranks::new();
-        self.root.collect(path::segments(reading), facts, &mut ranks);
-        ranks.retain(|rank| self.ranked[*rank as usize].matcher.accepts(facts));
+        self.root.collect(path::segments(reading.path), facts, &mut ranks);
+        ranks.retain(|rank| self.ranked[*rank as usize].matcher.accepts(facts, reading));
         ranks.sort_unstable();
         ranks
     }

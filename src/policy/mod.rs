@@ -1,35 +1,21 @@
 //! Which limits apply to a request, and whose counters they use.
 
-mod body;
+mod choice;
+mod facts;
 mod index;
 mod model;
 mod parts;
-pub mod path;
 mod pattern;
 mod select;
+mod terms;
 #[cfg(test)]
 mod tests;
 
-use std::net::IpAddr;
-
+pub use choice::Choice;
+pub use facts::{Facts, Reading, Seen};
 pub use index::Policies;
-pub use model::{Cost, Limit, Matcher, Mode, OnMissing, Origin, Policy, Statuses};
+pub use model::{Limit, Matcher, Mode, OnMissing, Origin, Policy};
 pub use parts::Part;
 pub use pattern::Pattern;
-pub use select::{Choice, Choices, Obstacle, Placing};
-
-use crate::identity::Caller;
-use crate::message::RequestHead;
-
-/// What policies may ask about a request.
-#[derive(Clone, Copy)]
-pub struct Facts<'a> {
-    pub head: &'a RequestHead,
-    pub address: IpAddr,
-    pub ipv6_prefix: u8,
-    pub caller: &'a Caller<'a>,
-    /// `None` until a policy has asked for it.
-    pub body: Option<&'a [u8]>,
-    /// Only policies that name OPTIONS apply to a CORS preflight.
-    pub preflight: bool,
-}
+pub use select::{Choices, Obstacle, Placing};
+pub use terms::{Cost, Ending, Settlement, Statuses, Terms};

@@ -1,13 +1,10 @@
 //! One policy, checked and ready to apply.
 
 use std::cmp::Reverse;
-use std::ops::RangeInclusive;
 
 use ipnet::IpNet;
 
-use super::{Facts, Part, Pattern};
-use crate::base::invalid::{Parsed, not_a};
-use crate::base::values;
+use super::{Facts, Part, Pattern, Reading, Terms};
 use crate::identity::clients::{Client, Fingerprint, TierId};
 use crate::limit::{Algorithm, FailureMode, Rule, digest};
 
@@ -20,9 +17,7 @@ pub struct Policy {
     pub limits: Vec<Limit>,
     pub per: Vec<Part>,
     pub layer: String,
-    pub cost: Cost,
-    pub count_on: Statuses,
-    pub reset_on: Statuses,
+    pub terms: Terms,
     pub mode: Mode,
     pub on_missing: OnMissing,
     pub message: Option<String>,
@@ -71,19 +66,6 @@ impl Limit {
     }
 }
 
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub enum Cost {
-    Fixed(u64),
-    /// One unit up front, and the number in this reply header in the end.
-    Response(String),
-}
-
-impl Default for Cost {
-    fn default() -> Self {
-        Self::Fixed(1)
-    }
-}
-
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
 pub enum Mode {
     #[default]
@@ -97,30 +79,6 @@ pub enum OnMissing {
     Shared,
     Skip,
     Reject,
-}
-
-#[derive(Clone, Debug, Default)]
-pub struct Statuses(Vec<RangeInclusive<u16>>);
-
-impl Statuses {
-    pub fn parse(text: &str) -> Parsed<Self> {
-        let status = |item: &str| {
-            let range = match item.to_ascii_lowercase().strip_suffix("xx") {
-                Some(class) => values::number(class, 1..=5).map(|class| class as u16 * 100..=class as u16 * 100 + 99),
-                None => values::number(item, 100..=599).map(|status| status as u16..=status as u16),
-            };
-            range.map_err(|_| not_a(item, "a status", "write statuses like 401 403, or a class like 2xx"))
-        };
-        values::list(text, status).map(Self)
-    }
-
-    pub fn is_empty(&self) -> bool {
-        self.0.is_empty()
-    }
-
-    pub fn contains(&self, status: u16) -> bool {
-        self.0.iter().any(|range| range.contains(&status))
-    }
 }
 
 impl Policy {
@@ -170,20 +128,6 @@ impl Policy {
         self.per.iter().map(Part::to_string).collect::<Vec<_>>().join("+")
     }
 
-    pub fn upfront_cost(&self) -> u64 {
-        if let Cost::Fixed(units) = self.cost { units } else { 1 }
-    }
-
-    /// Whether `count_on` gives the charge back for a reply with this status.
-    pub fn refunds(&self, status: u16) -> bool {
-        !self.count_on.is_empty() && !self.count_on.contains(status)
-    }
-
-    /// Whether the upstream's reply can change what was charged.
-    pub fn depends_on_reply(&self) -> bool {
-        !self.count_on.is_empty() || !self.reset_on.is_empty() || matches!(self.cost, Cost::Response(_))
-    }
-
     pub fn reads_body(&self) -> bool {
         self.per.iter().any(|part| matches!(part, Part::Body(_)))
     }
@@ -191,12 +135,12 @@ impl Policy {
 
 impl Matcher {
     /// Checks everything but the endpoint, which the index has matched already.
-    pub(super) fn accepts(&self, facts: &Facts<'_>) -> bool {
+    pub(super) fn accepts(&self, facts: &Facts<'_>, reading: Reading<'_>) -> bool {
         let client = facts.caller.client();
-        let method = facts.head.method.as_str();
+        let method = reading.method.as_str();
         let names_method =
             |own: &String| own.eq_ignore_ascii_case(method) || (own == "GET" && method.eq_ignore_ascii_case("HEAD"));
-        ((self.methods.is_empty() && !facts.preflight) || self.methods.iter().any(names_method))
+        ((self.methods.is_empty() && !reading.is_preflight) || self.methods.iter().any(names_method))
             && (self.hosts.is_empty() || self.hosts.iter().any(|host| host.eq_ignore_ascii_case(facts.head.host())))
             && self.client.as_ref().is_none_or(|own| client.is_some_and(|client| client.subject == own.subject))
             && self.api_key.is_none_or(|key| facts.caller.key() == Some(key))

@@ -2,13 +2,11 @@
 
 use std::fmt;
 
-use percent_encoding::percent_decode;
-
-use super::{Facts, Policy, body, path};
+use super::{Facts, Reading, Seen};
 use crate::base::invalid::{Fault, Parsed, not_a, suggest};
 use crate::base::values;
 use crate::identity::{Caller, subject};
-use crate::message::Known;
+use crate::reading::{Found, body, cookies, fields, form, path};
 
 const MAX_PARTS: usize = 8;
 
@@ -28,27 +26,6 @@ pub enum Part {
     Method,
     Endpoint,
     Global,
-}
-
-/// What a request holds for one part.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub enum Found {
-    #[default]
-    Nothing,
-    Empty,
-    One(u64),
-    Conflict,
-}
-
-impl Found {
-    pub fn and(self, text: &str) -> Self {
-        let next = if text.trim().is_empty() { Self::Empty } else { Self::One(subject::of_text(text)) };
-        if self == Self::Nothing || self == next { next } else { Self::Conflict }
-    }
-
-    pub fn and_form_field(self, form: &[u8], name: &str) -> Self {
-        form_urlencoded::parse(form).filter(|(key, _)| key == name).fold(self, |found, (_, value)| found.and(&value))
-    }
 }
 
 impl Part {
@@ -94,37 +71,49 @@ impl Part {
         !matches!(self, Self::Global | Self::Endpoint)
     }
 
-    pub(super) fn find(&self, policy: &Policy, facts: &Facts<'_>, reading: &str) -> Found {
-        let Facts { head, caller, .. } = facts;
+    /// The value of a part that the gateway itself establishes, and that so has only one reading.
+    #[inline]
+    pub(super) fn caller(&self, facts: &Facts<'_>) -> Option<u64> {
         let by_address = || subject::of_address(facts.address, facts.ipv6_prefix);
-        let nothing = Found::Nothing;
         match self {
-            Self::Client => Found::One(caller.client().map_or_else(by_address, |client| client.subject)),
-            Self::Ip => Found::One(by_address()),
-            Self::Global | Self::Endpoint => Found::One(0),
-            Self::Path => nothing.and(reading),
-            Self::Method => nothing.and(if head.method == http::Method::HEAD { "GET" } else { head.method.as_str() }),
-            Self::Host => nothing.and(head.host()),
-            Self::Header(name) => {
-                head.fields.named(name).fold(nothing, |found, value| found.and(&String::from_utf8_lossy(value)))
+            Self::Client => Some(facts.caller.client().map_or_else(by_address, |client| client.subject)),
+            Self::Ip => Some(by_address()),
+            _ => None,
+        }
+    }
+
+    /// `parameter_at` says which segment of the path a parameter is.
+    pub(super) fn find(
+        &self,
+        facts: &Facts<'_>,
+        reading: Reading<'_>,
+        parameter_at: impl Fn(&str) -> Option<usize>,
+    ) -> Found {
+        let head = facts.head;
+        match self {
+            Self::Client | Self::Ip | Self::Global | Self::Endpoint => Found::of_subject(self.caller(facts)),
+            Self::Path => Found::of_text(reading.path),
+            Self::Method if reading.method.as_str().eq_ignore_ascii_case("HEAD") => Found::of_text("GET"),
+            Self::Method => Found::of_text(reading.method.as_str()),
+            Self::Host => Found::of_text(head.host()),
+            Self::Header(name) => fields::find(&head.fields, name),
+            Self::Cookie(name) => cookies::find(&head.fields, name),
+            Self::Query(name) => {
+                let mut found = Found::default();
+                form::find(&mut found, head.query().unwrap_or("").as_bytes(), name);
+                found
             }
-            Self::Cookie(name) => {
-                let pairs = head.fields.all(Known::Cookie).flat_map(|line| line.split(|byte| *byte == b';'));
-                let values = pairs.filter_map(|pair| {
-                    pair.trim_ascii().strip_prefix(name.as_bytes())?.trim_ascii().strip_prefix(b"=").map(percent_decode)
-                });
-                values.fold(nothing, |found, value| found.and(value.decode_utf8_lossy().trim().trim_matches('"')))
-            }
-            Self::Query(name) => nothing.and_form_field(head.query().unwrap_or("").as_bytes(), name),
             Self::Param(name) => {
-                let position = policy.matcher.endpoint.as_ref().and_then(|pattern| pattern.parameter_position(name));
-                position.and_then(|at| path::segments(reading).nth(at)).map_or(nothing, |value| nothing.and(value))
+                Found::of_text(parameter_at(name).and_then(|at| path::segments(reading.path).nth(at)).unwrap_or(""))
             }
-            Self::Jwt(name) => match caller {
-                Caller::Token(token) => token.claim(name).map(subject::of_exact_text).map_or(nothing, Found::One),
-                _ => nothing,
+            Self::Jwt(name) => Found::of_subject(match facts.caller {
+                Caller::Token(token) => token.claim(name).map(subject::of_exact_text),
+                _ => None,
+            }),
+            Self::Body(name) => match facts.body {
+                Seen::ByShadows(bytes) | Seen::Whole(bytes) => body::find(head, bytes, name),
+                Seen::Nothing => Found::default(),
             },
-            Self::Body(name) => body::find(&head.fields, facts.body.unwrap_or_default(), name),
         }
     }
 }

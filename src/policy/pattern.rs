@@ -1,7 +1,7 @@
 //! Endpoint patterns: `/a/b`, `/users/:id`, `/api/*` and `*`.
 
-use super::path;
 use crate::base::invalid::{Parsed, not_a};
+use crate::reading::path;
 
 const MAX_SEGMENTS: usize = 64;
 
@@ -64,6 +64,17 @@ impl Pattern {
 
     pub fn parameter_position(&self, name: &str) -> Option<usize> {
         self.segments.iter().position(|segment| matches!(segment, Segment::Parameter(own) if own == name))
+    }
+
+    /// Whether a path that matches has each literal segment in the case that it is written in here, or in lower case.
+    pub(super) fn has_case_of(&self, raw: &str) -> bool {
+        let mut pairs = self.segments.iter().zip(path::segments(&self.text)).zip(path::segments(raw));
+        pairs.all(|((segment, written), sent)| match segment {
+            Segment::Literal(text) => {
+                [text, &path::decode_segment(written, true)].contains(&&path::decode_segment(sent, true))
+            }
+            Segment::Parameter(_) => true,
+        })
     }
 
     /// For one-off questions; requests go through the index.

@@ -1,26 +1,18 @@
-//! Picks each layer's winner and works out whose counters it uses.
+//! Picks each layer's winner under every reading of a request, and works out whose counters it uses.
 
-use std::borrow::Cow;
-
+use http::Method;
 use smallvec::SmallVec;
 
-use super::parts::Found;
-use super::{Facts, Limit, Mode, OnMissing, Part, Policies, Policy};
-use crate::identity::subject;
-use crate::limit::{CounterKey, digest};
+use super::{Choice, Facts, Mode, OnMissing, Part, Policies, Policy, Reading, Seen};
+use crate::reading::{Certainty, Found, Readings, path};
 
 /// Stands in for a `per` value that the request lacks.
 const MISSING: u64 = 1;
+/// The most counters that one policy may have for the readings of one request's values.
+const MAX_COMBINATIONS: usize = 16;
 
-/// A policy that applies, with the values it counts by.
-#[derive(Clone, Copy, Debug)]
-pub struct Choice<'p> {
-    pub policy: &'p Policy,
-    subject: u64,
-    detail: u64,
-}
-
-pub type Choices<'p> = SmallVec<[Choice<'p>; 4]>;
+pub type Choices<'p> = SmallVec<[Choice<'p>; 2]>;
+type Values = SmallVec<[u64; 8]>;
 
 /// Why selection stopped.
 #[derive(Clone, Copy, Debug)]
@@ -39,81 +31,138 @@ pub enum Placing<'p> {
     SkippedFor(&'p Part),
 }
 
-impl<'p> Choice<'p> {
-    /// The choice for a policy that counts by `subject` alone.
-    pub fn for_subject(policy: &'p Policy, subject: u64) -> Self {
-        Self { policy, subject, detail: 0 }
-    }
+/// What the request holds for each part that is the same under every reading, so that it is looked for once.
+type Memory<'p> = Vec<(&'p Part, Found)>;
 
-    pub fn key(&self, limit: &Limit) -> CounterKey {
-        CounterKey { subject: self.subject, detail: self.detail, rule: limit.key }
-    }
-
-    fn counts_same_as(&self, other: &Self) -> bool {
-        std::ptr::eq(self.policy, other.policy) && (self.subject, self.detail) == (other.subject, other.detail)
-    }
-
-    fn resolve(policy: &'p Policy, facts: &Facts<'_>, reading: &str) -> Result<Self, Obstacle<'p>> {
-        if facts.body.is_none() && policy.reads_body() {
-            return Err(Obstacle::NeedsBody(policy));
-        }
-        let mut values = SmallVec::<[u64; 8]>::new();
-        for part in policy.per.iter().filter(|part| part.varies()) {
-            values.push(match part.find(policy, facts, reading) {
-                Found::One(value) => value,
-                Found::Conflict => return Err(Obstacle::Repeated(part)),
-                _ if policy.on_missing == OnMissing::Shared => MISSING,
-                _ => return Err(Obstacle::Missing(part)),
-            });
-        }
-        let (subject, detail) = match values[..] {
-            // The policy is its own subject, which spreads such counters over a cluster and lets its id reset them.
-            [] => (subject::of_exact_text(&policy.id), 0),
-            [subject] => (subject, 0),
-            [subject, detail] => (subject, detail),
-            [subject, ref rest @ ..] => {
-                let bytes: SmallVec<[u8; 64]> = rest.iter().flat_map(|value| value.to_be_bytes()).collect();
-                (subject, digest(b'+', &bytes))
-            }
-        };
-        Ok(Self { policy, subject, detail })
-    }
+/// One request's way through the policies.
+struct Selection<'p, 'f, R> {
+    facts: &'f Facts<'f>,
+    memory: Memory<'p>,
+    choices: Choices<'p>,
+    report: R,
 }
 
 impl Policies {
-    /// The winners under every reading of the path. `report` hears how each matching policy fared.
+    /// The winners under every reading. `report` hears how each matching policy fared.
     pub fn select<'p>(
         &'p self,
         facts: &Facts<'_>,
-        readings: &[Cow<'_, str>],
-        mut report: impl FnMut(&'p Policy, Placing<'p>),
+        readings: &Readings<'_>,
+        report: impl FnMut(&'p Policy, Placing<'p>),
     ) -> Result<Choices<'p>, Obstacle<'p>> {
-        let mut choices = Choices::new();
-        for reading in readings {
-            let mut winners = SmallVec::<[(u32, &Policy); 4]>::new();
-            for rank in self.matching(facts, reading) {
-                let (policy, contest) = (&self.ranked[rank as usize], self.contests[rank as usize]);
-                if let Some((_, winner)) = winners.iter().find(|(decided, _)| *decided == contest) {
-                    report(policy, Placing::LostTo(winner));
-                    continue;
-                }
-                let is_shadow = policy.mode == Mode::Shadow;
-                match Choice::resolve(policy, facts, reading) {
-                    Ok(choice) => {
-                        report(policy, Placing::Won);
-                        winners.push((contest, policy));
-                        if !choices.iter().any(|chosen| chosen.counts_same_as(&choice)) {
-                            choices.push(choice);
-                        }
-                    }
-                    Err(Obstacle::Missing(part)) if is_shadow || policy.on_missing == OnMissing::Skip => {
-                        report(policy, Placing::SkippedFor(part));
-                    }
-                    Err(Obstacle::Repeated(part)) if is_shadow => report(policy, Placing::SkippedFor(part)),
-                    Err(obstacle) => return Err(obstacle),
-                }
+        let mut selection = Selection { facts, memory: Vec::new(), choices: Choices::new(), report };
+        for method in std::iter::once(&facts.head.method).chain(&readings.overrides) {
+            for path in &readings.paths {
+                selection.add_winners(self, Reading { path, method, is_preflight: readings.is_preflight })?;
             }
         }
-        Ok(choices)
+        let reading_count = readings.paths.len() * (1 + readings.overrides.len());
+        for choice in &mut selection.choices {
+            if choice.readings < reading_count {
+                choice.certainty = Certainty::Doubtful;
+            } else if !choice.policy.terms.reset_on.is_empty()
+                && (reading_count > 1 || !may_reset(choice.policy, facts))
+            {
+                choice.certainty = choice.certainty.max(Certainty::Respelled);
+            }
+        }
+        Ok(selection.choices)
+    }
+}
+
+/// Whether a backend's yes to this request can be taken for a yes to what the policy guards.
+fn may_reset(policy: &Policy, facts: &Facts<'_>) -> bool {
+    let (method, raw) = (&facts.head.method, facts.head.path());
+    let does_nothing = match *method {
+        Method::OPTIONS | Method::TRACE => true,
+        Method::GET | Method::HEAD => policy.reads_body(),
+        _ => method.as_str().contains(|letter: char| letter.is_ascii_lowercase()),
+    };
+    let is_named =
+        policy.matcher.methods.iter().any(|own| own == method.as_str() || (own == "GET" && method == "HEAD"));
+    (is_named || !does_nothing)
+        && path::is_plain(raw)
+        && policy.matcher.endpoint.as_ref().is_none_or(|pattern| pattern.has_case_of(raw))
+}
+
+impl<'p, R: FnMut(&'p Policy, Placing<'p>)> Selection<'p, '_, R> {
+    fn add_winners(&mut self, policies: &'p Policies, reading: Reading<'_>) -> Result<(), Obstacle<'p>> {
+        let mut winners = SmallVec::<[(u32, &Policy); 4]>::new();
+        for rank in policies.matching(self.facts, reading) {
+            let (policy, contest) = (&policies.ranked[rank as usize], policies.contests[rank as usize]);
+            if let Some((_, winner)) = winners.iter().find(|(decided, _)| *decided == contest) {
+                (self.report)(policy, Placing::LostTo(winner));
+                continue;
+            }
+            let is_shadow = policy.mode == Mode::Shadow;
+            match self.add_counters(policy, reading) {
+                Ok(()) => {
+                    (self.report)(policy, Placing::Won);
+                    winners.push((contest, policy));
+                }
+                Err(Obstacle::Missing(part)) if is_shadow || policy.on_missing == OnMissing::Skip => {
+                    (self.report)(policy, Placing::SkippedFor(part));
+                }
+                Err(Obstacle::Repeated(part)) if is_shadow => (self.report)(policy, Placing::SkippedFor(part)),
+                Err(obstacle) => return Err(obstacle),
+            }
+        }
+        Ok(())
+    }
+
+    /// A part that most backends miss is [`Obstacle::Missing`] even where it was counted for those that find it.
+    fn add_counters(&mut self, policy: &'p Policy, reading: Reading<'_>) -> Result<(), Obstacle<'p>> {
+        if let [part] = &policy.per[..]
+            && let Some(subject) = part.caller(self.facts)
+        {
+            self.add(Choice::for_subject(policy, subject));
+            return Ok(());
+        }
+        let has_seen_enough = match self.facts.body {
+            Seen::Nothing => false,
+            Seen::ByShadows(_) => policy.mode == Mode::Shadow,
+            Seen::Whole(_) => true,
+        };
+        if !has_seen_enough && policy.reads_body() {
+            return Err(Obstacle::NeedsBody(policy));
+        }
+        let (mut combinations, mut certainty) = (SmallVec::<[Values; 1]>::from([Values::new()]), Certainty::Plain);
+        let mut missing = None;
+        for part in policy.per.iter().filter(|part| part.varies()) {
+            let found = self.find(part, policy, reading);
+            let usual = found.usual().or((policy.on_missing == OnMissing::Shared).then_some(MISSING));
+            let values = usual.into_iter().chain(found.others());
+            if found.is_conflict() || combinations.len() * values.clone().count() > MAX_COMBINATIONS {
+                return Err(Obstacle::Repeated(part));
+            }
+            missing = missing.or(usual.is_none().then_some(part));
+            certainty = certainty.max(found.certainty());
+            let extended = |start: &Values, value| start.iter().copied().chain([value]).collect();
+            combinations =
+                combinations.iter().flat_map(|start| values.clone().map(move |value| extended(start, value))).collect();
+        }
+        for values in combinations {
+            self.add(Choice { certainty, ..Choice::for_values(policy, &values) });
+        }
+        missing.map_or(Ok(()), |part| Err(Obstacle::Missing(part)))
+    }
+
+    fn find(&mut self, part: &'p Part, policy: &'p Policy, reading: Reading<'_>) -> Found {
+        if let Some((_, found)) = self.memory.iter().find(|(known, _)| *known == part) {
+            return found.clone();
+        }
+        let parameter_at = |name: &str| policy.matcher.endpoint.as_ref()?.parameter_position(name);
+        let found = part.find(self.facts, reading, parameter_at);
+        if matches!(part, Part::Cookie(_) | Part::Query(_) | Part::Body(_)) {
+            self.memory.push((part, found.clone()));
+        }
+        found
+    }
+
+    fn add(&mut self, choice: Choice<'p>) {
+        match self.choices.iter_mut().find(|chosen| chosen.counts_same_as(&choice)) {
+            Some(chosen) => chosen.readings += 1,
+            None => self.choices.push(choice),
+        }
     }
 }

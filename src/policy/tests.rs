@@ -4,7 +4,9 @@ use proptest::prelude::*;
 
 use super::*;
 use crate::identity::clients::Client;
-use crate::identity::networks;
+use crate::identity::{Caller, networks};
+use crate::message::RequestHead;
+use crate::reading::Readings;
 
 fn any_policy() -> impl Strategy<Value = Policy> {
     let endpoint = prop::option::of("(/(a|b|:x)){0,3}(/\\*|/)");
@@ -32,15 +34,9 @@ fn keys_for(per: &str, target: &str, fields: &[(&str, &str)]) -> Result<(u64, u6
     let mut head = RequestHead::described("GET", target).unwrap();
     fields.iter().for_each(|(name, value)| head.fields.push(name, value));
     let caller = Caller::Anonymous;
-    let facts = Facts {
-        head: &head,
-        address: [10, 0, 0, 1].into(),
-        ipv6_prefix: 64,
-        caller: &caller,
-        body: None,
-        preflight: false,
-    };
-    let choices = policies.select(&facts, &path::readings(head.path(), false), |_, _| {});
+    let facts =
+        Facts { head: &head, address: [10, 0, 0, 1].into(), ipv6_prefix: 64, caller: &caller, body: Seen::Nothing };
+    let choices = policies.select(&facts, &Readings::of(&head, false), |_, _| {});
     let rate = crate::limit::Rate::parse_list("1/s").unwrap()[0];
     let limit = Limit::new("test", crate::limit::Rule::new(Default::default(), rate, None));
     choices
@@ -63,14 +59,15 @@ proptest! {
         head.fields.push("Host", host);
         let client = Client::new(&name, Some(tier));
         let (caller, address) = (Caller::Range(&client), [10, 0, third, 1].into());
-        let facts = Facts { head: &head, address, ipv6_prefix: 64, caller: &caller, body: None, preflight: false };
-        let readings = path::readings(&path, false);
+        let facts = Facts { head: &head, address, ipv6_prefix: 64, caller: &caller, body: Seen::Nothing };
+        let readings = Readings::of(&head, false);
+        let reading = Reading { path: &readings.paths[0], method: &head.method, is_preflight: false };
 
         let policies = Policies::new(rows.clone());
         let chosen = policies.select(&facts, &readings, |_, _| {}).unwrap();
         for layer in ["main", "extra"] {
-            let on_path = |policy: &&Policy| policy.matcher.endpoint.as_ref().is_none_or(|own| own.matches(&readings[0]));
-            let matching = rows.iter().filter(|policy| policy.layer == layer && policy.matcher.accepts(&facts));
+            let on_path = |policy: &&Policy| policy.matcher.endpoint.as_ref().is_none_or(|own| own.matches(reading.path));
+            let matching = rows.iter().filter(|policy| policy.layer == layer && policy.matcher.accepts(&facts, reading));
             let scanned = matching.filter(on_path).min_by_key(|policy| policy.precedence());
             let indexed = chosen.iter().find(|choice| choice.policy.layer == layer);
             prop_assert_eq!(indexed.map(|choice| &choice.policy.id), scanned.map(|policy| &policy.id));

@@ -15,7 +15,8 @@ use super::inbound::Inbound;
 use super::leg::{ClientLeg, Piece};
 use super::worker::Worker;
 use crate::message::{BodyLength, Fields, RequestHead};
-use crate::pipeline::{Decision, Intent, Lease, Refusal, Reply, Request};
+use crate::pipeline::{Charge, Decision, Intent, Refusal, Reply, Request};
+use crate::policy::Ending;
 
 /// Logged for a client that left before its reply, as nginx does.
 const CLIENT_LEFT: u16 = 499;
@@ -36,13 +37,13 @@ pub async fn serve(
     client: &mut impl ClientLeg,
     deadline: &mut Deadline,
 ) -> io::Result<()> {
-    keep_in_step().await;
+    let_others_catch_up().await;
     let mut scratch = worker.take_scratch();
     let begun = begin(worker, peer, head, client, deadline, &mut scratch).await;
     worker.give_back(scratch);
-    keep_in_step().await;
+    let_others_catch_up().await;
     match begun? {
-        Some((streaming, lease)) => streaming.finish(worker, client, deadline, lease).await,
+        Some((streaming, charge)) => streaming.finish(worker, client, deadline, charge).await,
         None => flush(worker, client, deadline).await,
     }
 }
@@ -63,7 +64,7 @@ pub async fn refuse(
 
 /// Lets the other requests that are ready come this far. A busy worker then reads for all, decides for all and writes
 /// for all, which keeps each step's code in the cache and wakes the peers less often. An idle one goes straight on.
-async fn keep_in_step() {
+async fn let_others_catch_up() {
     // Tokio's own `yield_now` would also poll the sockets, which is a system call.
     let mut has_waited = false;
     std::future::poll_fn(|cx| {
@@ -84,7 +85,7 @@ async fn begin<C: ClientLeg>(
     client: &mut C,
     deadline: &mut Deadline,
     Scratch { reply, added }: &mut Scratch,
-) -> io::Result<Option<(Streaming, Option<Lease>)>> {
+) -> io::Result<Option<(Streaming, Charge)>> {
     let (started, now, snapshot) = (Instant::now(), worker.pipeline.shared.clock.now(), worker.snapshot());
     let described = match worker.pool.is_none().then(|| decision_mode::described(sent, peer, &snapshot)).transpose() {
         Ok(described) => described,
@@ -100,31 +101,28 @@ async fn begin<C: ClientLeg>(
     worker.pipeline.decide(&mut decision, &mut inbound).await;
     decision.event().inspect(|event| worker.recorder.record(event));
 
-    let lease = worker.pipeline.lease(&decision);
+    let mut charge = std::mem::take(&mut decision.charge);
     let outcome = match &worker.pool {
         _ if !decision.is_admitted() => Err(Failure::NotForwarded),
         _ if !wait_for_turn(&mut inbound, decision.delay()).await => Err(Failure::ClientLeft),
         None => Err(Failure::NotForwarded),
         Some(pool) => {
-            keep_in_step().await;
+            let_others_catch_up().await;
             let outgoing = Outgoing { head, peer, peer_is_trusted: decision.peer_is_trusted };
             forward::send(worker, pool, outgoing, &mut inbound, &mut reply.head, started).await
         }
     };
-    // A caller that leaves early must not get back what its attempt cost.
-    let settles = decision.depends_on_reply() && !client.may_have_left();
     let failure = match outcome {
         Ok(streaming) => {
             let took = started.elapsed();
             worker.recorder.upstream_replied(reply.head.status, took.saturating_sub(decision.delay()));
-            if settles {
-                Box::pin(worker.pipeline.settle(&mut decision, reply.head.status, Some(&reply.head.fields))).await;
-            }
+            let ending = Ending::Replied { status: reply.head.status, fields: &reply.head.fields };
+            charge.settle(ending, &mut decision.limits).await;
             added.clear();
             decision.add_fields(added, took);
             log_access(worker, &decision, reply.head.status, took);
             client.queue_head(&reply.head, added, streaming.length)?;
-            return Ok(Some((streaming, lease)));
+            return Ok(Some((streaming, charge)));
         }
         Err(Failure::ClientLeft) => {
             log_access(worker, &decision, CLIENT_LEFT, started.elapsed());
@@ -136,15 +134,11 @@ async fn begin<C: ClientLeg>(
             worker.recorder.upstream_failed(&error);
             let timed_out = error.kind() == io::ErrorKind::TimedOut;
             let refusal = if timed_out { Refusal::UPSTREAM_TIMEOUT } else { Refusal::UPSTREAM_UNAVAILABLE };
-            if settles {
-                Box::pin(worker.pipeline.settle(&mut decision, refusal.status, None)).await;
-            }
+            charge.settle(Ending::Failed { status: refusal.status }, &mut decision.limits).await;
             Some(refusal)
         }
     };
-    if let Some(lease) = lease {
-        lease.release().await;
-    }
+    charge.finish().await;
     let took = started.elapsed();
     reply.answer(&decision, failure.as_ref(), took);
     log_access(worker, &decision, reply.head.status, took);

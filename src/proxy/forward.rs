@@ -13,7 +13,7 @@ use super::upstream::{Pool, Upstream};
 use super::worker::Worker;
 use crate::config::settings::ProxySettings;
 use crate::message::{BodyLength, Fields, ResponseHead};
-use crate::pipeline::{Lease, Refusal};
+use crate::pipeline::{Charge, Refusal};
 
 /// Why there is no reply from the upstream.
 pub enum Failure {
@@ -124,13 +124,13 @@ impl Streaming {
         worker: &Worker,
         client: &mut impl ClientLeg,
         deadline: &mut Deadline,
-        lease: Option<Lease>,
+        charge: Charge,
     ) -> io::Result<()> {
         let (settings, mut download) = (worker.proxy.settings(), Pump::Reading);
         deadline.restart();
-        if let Some(lease) = lease {
+        if charge.holds_places() {
             poll_fn(|cx| self.poll_bodies(cx, client, &mut download, deadline, settings, true)).await?;
-            lease.release().await;
+            charge.finish().await;
         }
         poll_fn(|cx| self.poll_bodies(cx, client, &mut download, deadline, settings, false)).await?;
         if let Some(pool) = worker.pool.as_ref().filter(|_| self.upload == Pump::Done) {

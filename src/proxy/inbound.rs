@@ -13,6 +13,8 @@ use crate::pipeline::{Body, Refusal};
 
 pub const BODY_STALLED: Refusal = Refusal::bad_request("The request's body did not arrive in time").with_status(408);
 pub const BODY_MALFORMED: Refusal = Refusal::bad_request("The request's body is malformed or cut short");
+/// How long a body is waited for when only a shadow policy wants it.
+const GLIMPSE: Duration = Duration::from_millis(200);
 
 pub struct Inbound<'a, C> {
     pub head: &'a RequestHead,
@@ -46,7 +48,7 @@ impl<'a, C: ClientLeg> Inbound<'a, C> {
         upstream.queue(Piece::End(trailers.clone())).map(|()| Pump::Flushing)
     }
 
-    async fn read_up_to(&mut self, limit: usize) -> Result<(), Refusal> {
+    async fn read_up_to(&mut self, limit: usize, patience: Duration) -> Result<(), Refusal> {
         let Self { client, deadline, end, .. } = self;
         if self.head.fields.has_token(Known::Expect, "100-continue") && !std::mem::replace(&mut self.has_invited, true)
         {
@@ -54,7 +56,7 @@ impl<'a, C: ClientLeg> Inbound<'a, C> {
             client.queue_head(&go_on, &Fields::default(), BodyLength::Absent).map_err(|_| BODY_MALFORMED)?;
         }
         let mut body = BytesMut::from(std::mem::take(&mut self.read));
-        let step = deadline.within(self.timeout, |cx| {
+        let step = deadline.within(patience, |cx| {
             ready!(client.poll_flush(cx))?;
             while end.is_none() && body.len() <= limit {
                 match ready!(client.poll_piece(cx))? {
@@ -64,7 +66,7 @@ impl<'a, C: ClientLeg> Inbound<'a, C> {
             }
             Poll::Ready(io::Result::Ok(()))
         });
-        let outcome = step.await.ok_or(BODY_STALLED)?.map_err(|_| BODY_MALFORMED);
+        let outcome = step.await.map_or(Err(BODY_STALLED), |read| read.map_err(|_| BODY_MALFORMED));
         self.read = body.freeze();
         outcome
     }
@@ -76,8 +78,16 @@ impl<C: ClientLeg> Body for Inbound<'_, C> {
             return Err(Refusal::TOO_LARGE);
         }
         if !self.is_complete() {
-            self.read_up_to(limit).await?;
+            self.read_up_to(limit, self.timeout).await?;
         }
         self.read.whole(limit).await
+    }
+
+    async fn glimpse(&mut self, limit: usize) -> Option<Bytes> {
+        let is_too_long = matches!(self.head.body, BodyLength::Known(length) if length > limit as u64);
+        if !self.is_complete() && !is_too_long && !self.head.fields.has(Known::Expect) {
+            self.read_up_to(limit, GLIMPSE).await.ok()?;
+        }
+        self.read.glimpse(limit).await.filter(|_| self.is_complete())
     }
 }

@@ -33,9 +33,6 @@ pub trait ClientLeg: Leg {
 
     /// Ready when nobody is waiting for the reply any more.
     fn poll_gone(&mut self, cx: &mut Context<'_>) -> Poll<()>;
-
-    /// Whether there has been any sign of that.
-    fn may_have_left(&self) -> bool;
 }
 
 /// Whose side of a pump failed.

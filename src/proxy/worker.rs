@@ -109,8 +109,8 @@ impl Workers {
         Ok(Self(threads))
     }
 
-    pub fn join(self) {
-        self.0.into_iter().for_each(|thread| drop(thread.join()));
+    pub fn join(&mut self) {
+        self.0.drain(..).for_each(|thread| drop(thread.join()));
     }
 }
 

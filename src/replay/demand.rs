@@ -4,8 +4,9 @@ use std::collections::BTreeMap;
 
 use crate::base::Map;
 use crate::limit::{Algorithm, Counter, CounterKey, Rule};
-use crate::policy::Policy;
-use crate::store::Claim;
+use crate::message::Fields;
+use crate::policy::Settlement;
+use crate::store::Applied;
 
 /// Beyond this many callers, idle ones are entered in the totals and forgotten. One that returns counts again.
 const REMEMBERED: usize = 250_000;
@@ -38,7 +39,7 @@ pub struct Ask {
 
 impl Ask {
     /// A `slot` stands for the window and the policy.
-    pub fn new(slot: usize, policy: &Policy, claim: &Claim, now: u64, status: u16) -> Self {
+    pub fn new(slot: usize, Applied { policy, claim, certainty, .. }: &Applied<'_>, now: u64, status: u16) -> Self {
         // A bucket that starts full admits whatever a sliding window of the same size does.
         let algorithm = if claim.rule.algorithm == Algorithm::FixedWindow {
             Algorithm::FixedWindow
@@ -46,7 +47,8 @@ impl Ask {
             Algorithm::SlidingWindow
         };
         let rule = Rule { algorithm, limit: 1, capacity: u64::MAX, ..claim.rule };
-        let (is_reset, is_refunded) = (policy.reset_on.contains(status), policy.refunds(status));
+        let settlement = policy.terms.settlement(super::entry::ending(status, &Fields::default()), *certainty);
+        let (is_reset, is_refunded) = (settlement == Settlement::Reset, settlement == Settlement::Cost(0));
         Self { slot, key: claim.key, rule, cost: claim.cost, now, is_reset, is_refunded }
     }
 }
@@ -102,6 +104,8 @@ mod tests {
 
     use super::*;
     use crate::limit::Rate;
+    use crate::policy::Policy;
+    use crate::store::{Answer, Claim};
 
     proptest! {
         #![proptest_config(crate::base::seeded())]
@@ -111,7 +115,9 @@ mod tests {
             requests.sort_unstable();
             let rule = Rule::new(Algorithm::SlidingWindow, Rate::parse_list("1/s").unwrap()[0], None);
             let claim = |subject| Claim::new(CounterKey { subject, ..CounterKey::default() }, rule, 1);
-            let ask = |(now, subject): &(u64, u64)| Ask::new(0, &Policy::default(), &claim(*subject), *now, 200);
+            let policy = &Policy::default();
+            let applied = |subject| Applied { policy, certainty: Default::default(), claim: claim(subject), answer: Answer::UNCOUNTED };
+            let ask = |(now, subject): &(u64, u64)| Ask::new(0, &applied(*subject), *now, 200);
             let demand: Demand = requests.iter().map(ask).collect();
             let within = |(start, who): &(u64, u64)| requests.iter().filter(|(at, other)| other == who && (*start..start + 1000).contains(at)).count();
             prop_assert_eq!(demand.least_limit(0, 100), requests.iter().map(within).max().unwrap() as u64);

@@ -8,7 +8,9 @@ use jiff::fmt::strtime;
 
 use crate::base::dates;
 use crate::identity::address;
+use crate::message::Fields;
 use crate::observe::{AccessLine, Outcome};
+use crate::policy::Ending;
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Entry {
@@ -106,6 +108,11 @@ fn quoted(bytes: &[u8]) -> Option<(&[u8], &[u8])> {
     let (_, inside) = split_at(bytes, b'"')?;
     let is_escaped = |at: &usize| inside[..*at].iter().rev().take_while(|byte| **byte == b'\\').count() % 2 == 1;
     memchr::memchr_iter(b'"', inside).find(|at| !is_escaped(at)).map(|at| (&inside[..at], &inside[at + 1..]))
+}
+
+/// How a request with this logged status ended. 499 says that the client left.
+pub fn ending(status: u16, fields: &Fields) -> Ending<'_> {
+    if status == 499 { Ending::Abandoned { fields } } else { Ending::Replied { status, fields } }
 }
 
 #[cfg(test)]

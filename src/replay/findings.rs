@@ -155,7 +155,7 @@ impl Tally {
         (client.requests, client.limited, client.blocked) =
             (client.requests + 1, client.limited + limited, client.blocked + blocked);
         if limited > 0 {
-            client.policy = decision.headline().map(|(policy, _)| policy.id.as_str().into());
+            client.policy = decision.headline().map(|limit| limit.policy.id.as_str().into());
         }
     }
 
@@ -205,7 +205,8 @@ impl Tally {
     }
 
     fn add_policies(&mut self, entry: &Entry, decision: &Decision<'_>) {
-        for (policy, claims) in crate::observe::by_policy(&decision.policies, &decision.claims) {
+        for limits in crate::store::Applied::by_policy(&decision.limits) {
+            let policy = limits[0].policy;
             let finding = self.policies.entry(policy.id.as_str().into()).or_insert_with(|| {
                 let smallest = |limit: &crate::policy::Limit| {
                     self.slots += 1;
@@ -224,9 +225,9 @@ impl Tally {
                 PolicyFinding { policy: policy.id.clone(), limit, shadow, smallest_limits, ..PolicyFinding::default() }
             });
             finding.requests += 1;
-            finding.limited += u64::from(claims.iter().any(|claim| !claim.standing.fits));
-            for (limit, claim) in finding.smallest_limits.iter().cycle().zip(claims) {
-                self.asks.push(Ask::new(limit.slot, policy, claim, entry.time, entry.status));
+            finding.limited += u64::from(limits.iter().any(|limit| !limit.standing().fits));
+            for (smallest, limit) in finding.smallest_limits.iter().cycle().zip(limits) {
+                self.asks.push(Ask::new(smallest.slot, limit, entry.time, entry.status));
             }
         }
     }

@@ -3,7 +3,7 @@
 use bytes::Bytes;
 use serde::Serialize;
 
-use super::entry::Entry;
+use super::entry::{Entry, ending};
 use crate::base::clock::Clock;
 use crate::config::Snapshot;
 use crate::identity::clients::Client;
@@ -64,13 +64,10 @@ impl Trial {
         let mut decision = Decision::new(&self.snapshot, request, entry.time);
         self.pipeline.decide(&mut decision, &mut Bytes::new()).await;
         note(Some(&decision));
-        // 499 says that the client left, which keeps its charge.
-        if decision.depends_on_reply() && entry.status != 499 {
-            self.pipeline.settle(&mut decision, entry.status, Some(&Fields::default())).await;
-        }
+        decision.charge.settle(ending(entry.status, &Fields::default()), &mut decision.limits).await;
         self.until_sweep -= 1;
         if self.until_sweep == 0 {
-            self.pipeline.shared.store.sweep(entry.time);
+            self.pipeline.shared.store.sweep();
             self.until_sweep = SWEEP_AFTER.max(self.pipeline.shared.store.health().local_keys);
         }
     }
@@ -120,7 +117,7 @@ fn lacking_to_count(policy: &Policy, log_is_ours: bool) -> Option<String> {
         Part::Host => !log_is_ours,
         _ => false,
     };
-    match (policy.per.iter().find(is_absent), &policy.cost) {
+    match (policy.per.iter().find(is_absent), &policy.terms.cost) {
         (Some(part), _) => Some(part.to_string()),
         (_, Cost::Response(header)) => Some(format!("the reply's {header}")),
         _ => policy

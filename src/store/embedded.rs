@@ -3,10 +3,12 @@
 use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering::Relaxed};
 
 use parking_lot::{Mutex, MutexGuard};
+use serde::{Deserialize, Serialize};
 use smallvec::SmallVec;
 
-use super::{Claim, Op, Place, Unavailable};
-use crate::base::Map;
+use super::claim::{self, Amendment, Answer, Answers, Change, Claim, Source};
+use super::reset::Reset;
+use super::shard::{Record, Shard};
 use crate::base::clock::SECOND;
 use crate::limit::{Counter, CounterKey, Standing};
 
@@ -14,8 +16,6 @@ use crate::limit::{Counter, CounterKey, Standing};
 /// and this keeps a full store's shards just below that.
 const KEYS_PER_SHARD: usize = 3200;
 const MAX_SHARDS: usize = 16_384;
-/// One scan drops this share of a shard, so that the next keys need no scan.
-const EVICTED_SHARE: usize = 16;
 
 pub struct Embedded {
     pub shards: Box<[Mutex<Shard>]>,
@@ -31,37 +31,20 @@ pub struct Embedded {
     retired: AtomicBool,
 }
 
-pub type Shard = Map<CounterKey, Record>;
-
-#[derive(Default)]
-pub struct Record {
-    pub counter: Counter,
-    pub expires: u64,
-    /// In seconds. Dropping it sooner would forgive a caller whom it has refused.
-    protected_until: u32,
-    uses: u16,
-    pub unsaved: bool,
-}
-
-impl Record {
-    fn protect_until(&mut self, time: u64) {
-        self.protected_until = u32::try_from(time.div_ceil(SECOND)).unwrap_or(u32::MAX);
-    }
-
-    fn is_protected(&self, now: u64) -> bool {
-        now < u64::from(self.protected_until) * SECOND
-    }
-
-    /// An emptied record stays until the journal has heard of it.
-    fn clear(&mut self) {
-        *self = Self { unsaved: true, ..Self::default() };
-    }
+/// Why the embedded store gave no answer. It has then changed nothing.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Declined {
+    /// The counters are another process's now.
+    Retired,
+    /// A claim that must be counted found no room.
+    Full,
 }
 
 /// The shards of one request's counters, all locked.
 struct Locked<'a> {
     store: &'a Embedded,
     guards: SmallVec<[(usize, MutexGuard<'a, Shard>); 4]>,
+    now: u64,
 }
 
 impl Embedded {
@@ -81,26 +64,51 @@ impl Embedded {
         }
     }
 
-    /// Acts on the claims whose place is [`Place::Local`].
-    pub fn run(&self, op: Op, claims: &mut [Claim], now: u64) -> Result<(), Unavailable> {
-        let mut locked = self.lock(claims)?;
-        let local = claims.iter_mut().filter(|claim| claim.place == Place::Local);
-        match op {
-            Op::Take => return self.take(locked, claims, now),
-            Op::Peek => local.for_each(|claim| claim.standing = locked.assess(claim, now)),
-            Op::Amend => local.for_each(|claim| locked.amend(claim, now)),
-            Op::Clear => local.for_each(|claim| locked.clear(claim, now)),
+    /// Charges every enforcing claim or none.
+    pub fn take(&self, claims: &[Claim], now: u64) -> Result<Answers, Declined> {
+        let mut locked = self.lock(claims.iter(), now)?;
+        let mut answers: Answers = claims.iter().map(|claim| locked.assess(claim)).collect();
+        if claim::is_refused(claims, &answers) {
+            for (claim, answer) in claims.iter().zip(&answers).filter(|(claim, answer)| claim.is_refused_by(answer)) {
+                locked.protect(claim, answer);
+            }
+            return Ok(answers);
         }
-        Ok(())
+        if !self.has_room_for(claims.len()) {
+            let needed = claims.iter().filter(|claim| claim.enforces() && locked.needs_room(claim)).count();
+            if !self.has_room_for(needed) {
+                drop(locked);
+                self.make_room(needed, claims, now);
+                return self.take_when_full(claims, now);
+            }
+        }
+        locked.charge_all(claims, &mut answers);
+        Ok(answers)
     }
 
-    pub fn reset(&self, subjects: &[u64]) -> usize {
-        let reset_in = |shard: &Mutex<Shard>| {
-            let mut shard = shard.lock();
-            let concerned = shard.iter_mut().filter(|(key, record)| key.concerns(subjects) && record.expires > 0);
-            concerned.map(|(_, record)| record.clear()).count()
-        };
-        self.shards.iter().map(reset_in).sum()
+    pub fn peek(&self, claims: &[Claim], now: u64) -> Result<Answers, Declined> {
+        let mut locked = self.lock(claims.iter(), now)?;
+        Ok(claims.iter().map(|claim| locked.assess(claim)).collect())
+    }
+
+    pub fn amend(&self, amendments: &[Amendment], now: u64) -> Result<Answers, Declined> {
+        let mut locked = self.lock(amendments.iter().map(|amendment| &amendment.receipt.claim), now)?;
+        Ok(amendments.iter().map(|amendment| locked.amend(amendment)).collect())
+    }
+
+    /// Says how many counters it cleared.
+    pub fn reset(&self, reset: &mut Reset) -> usize {
+        if reset.needs_signposts() {
+            self.shards.iter().for_each(|shard| shard.lock().records.keys().for_each(|key| reset.follow(key)));
+        }
+        let mut cleared = 0;
+        for shard in &self.shards {
+            for (_, record) in shard.lock().records.iter_mut().filter(|(key, _)| reset.clears(key)) {
+                cleared += usize::from(record.expires > 0);
+                record.clear();
+            }
+        }
+        cleared
     }
 
     pub fn retire(&self) {
@@ -111,100 +119,72 @@ impl Embedded {
         self.shards.iter().for_each(|shard| self.retain(&mut shard.lock(), |_, record| now < record.expires));
     }
 
-    /// Puts back a saved counter, or removes one that was saved as empty.
-    pub fn restore(&self, key: CounterKey, counter: Counter, expires: u64, now: u64) {
+    /// Puts back a saved counter, or removes one that was saved as empty. [`Self::trim`] must follow the last.
+    pub fn restore(&self, key: CounterKey, mut record: Record, now: u64) {
         let mut shard = self.shards[self.shard_of(&key)].lock();
-        self.keys.fetch_sub(usize::from(shard.remove(&key).is_some()), Relaxed);
-        if now < expires && self.has_room_for(1) {
-            let uses = counter.entries().iter().map(|entry| entry.units).sum::<f64>() as u16;
-            shard.insert(key, Record { counter, expires, uses, ..Record::default() });
+        if shard.records.remove(&key).is_some() {
+            self.keys.fetch_sub(1, Relaxed);
+        }
+        if now < record.expires {
+            if key.is_signature() {
+                record.protect_until(record.expires);
+            }
+            shard.records.insert(key, record);
             self.keys.fetch_add(1, Relaxed);
         }
     }
 
-    pub fn retain(&self, shard: &mut Shard, keep: impl FnMut(&CounterKey, &mut Record) -> bool) {
-        let before = shard.len();
-        shard.retain(keep);
-        self.keys.fetch_sub(before - shard.len(), Relaxed);
-        // Slots freed by removal are reused only after a rehash, and left alone the table would double instead.
-        if shard.len() < before - before / (2 * EVICTED_SHARE) {
-            let mut rebuilt = Shard::with_capacity_and_hasher(shard.len(), shard.hasher().clone());
-            rebuilt.extend(shard.drain());
-            *shard = rebuilt;
+    /// Drops what is beyond `max_keys`, as after that was lowered.
+    pub fn trim(&self, now: u64) {
+        for (done, shard) in self.shards.iter().enumerate() {
+            let excess = self.keys.load(Relaxed).saturating_sub(self.max_keys);
+            if excess > 0 {
+                let (dropped, _) = shard.lock().evict(excess.div_ceil(self.shards.len() - done), |_| false, now);
+                self.keys.fetch_sub(dropped, Relaxed);
+            }
         }
     }
 
-    fn take<'a>(&'a self, mut locked: Locked<'a>, claims: &mut [Claim], now: u64) -> Result<(), Unavailable> {
-        let mut has_room = self.has_room_for(claims.len());
-        if !has_room {
-            let needed = claims.iter().filter(|claim| locked.needs_room(claim)).count();
-            if !self.has_room_for(needed) {
-                drop(locked);
-                self.make_room(needed, claims, now);
-                locked = self.lock(claims)?;
-            }
-            has_room = self.has_room_for(needed);
+    pub fn retain(&self, shard: &mut Shard, keep: impl FnMut(&CounterKey, &mut Record) -> bool) {
+        self.keys.fetch_sub(shard.retain(keep), Relaxed);
+    }
+
+    /// After a search for room, during which the locks were let go.
+    fn take_when_full(&self, claims: &[Claim], now: u64) -> Result<Answers, Declined> {
+        let mut locked = self.lock(claims.iter(), now)?;
+        let mut answers: Answers = claims.iter().map(|claim| locked.assess(claim)).collect();
+        if claim::is_refused(claims, &answers) {
+            return Ok(answers);
         }
-        claims
-            .iter_mut()
-            .filter(|claim| claim.place == Place::Local)
-            .for_each(|claim| claim.standing = locked.assess(claim, now));
-        if claims.iter().any(Claim::refuses) {
-            claims.iter().filter(|claim| claim.refuses()).for_each(|claim| locked.protect(claim));
-            return Ok(());
-        }
-        if !has_room {
+        if !self.has_room_for(claims.iter().filter(|claim| claim.enforces() && locked.needs_room(claim)).count()) {
             self.overflows.fetch_add(1, Relaxed);
-            claims.iter_mut().filter(|claim| locked.needs_room(claim)).for_each(Claim::leave_uncounted);
-            if claims.iter().any(|claim| claim.place == Place::Nowhere && claim.fails_closed()) {
-                return Err(Unavailable);
+            for (claim, answer) in claims.iter().zip(&mut answers).filter(|(claim, _)| locked.needs_room(claim)) {
+                // A signature that is not remembered could be used again.
+                if claim.fails_closed() || claim.key.is_signature() {
+                    return Err(Declined::Full);
+                }
+                *answer = Answer::UNCOUNTED;
             }
         }
-        for group in claims.chunk_by_mut(|one, next| one.group == next.group) {
-            if group.iter().all(|claim| claim.standing.fits) {
-                group
-                    .iter_mut()
-                    .filter(|claim| claim.place == Place::Local)
-                    .for_each(|claim| locked.charge(claim, now));
-            }
-        }
-        Ok(())
+        locked.charge_all(claims, &mut answers);
+        Ok(answers)
     }
 
     fn has_room_for(&self, keys: usize) -> bool {
         keys == 0 || self.keys.load(Relaxed) + keys <= self.max_keys
     }
 
-    /// Goes round the shards, dropping expired counters, or else the least used, but none of `claims`' own.
+    /// Goes round the shards until there is room, and spares the counters of `claims`.
     fn make_room(&self, needed: usize, claims: &[Claim], now: u64) {
         // While everything is protected, a flood of new keys must not cost a scan each.
         if now.abs_diff(self.found_full_at.load(Relaxed)) < SECOND {
             return;
         }
         for _ in 0..self.shards.len() {
-            let mut shard = self.shards[self.next_to_evict.fetch_add(1, Relaxed) % self.shards.len()].lock();
-            let is_spare = |key: &CounterKey, record: &Record| {
-                (record.expires <= now || !record.is_protected(now)) && claims.iter().all(|claim| claim.key != *key)
-            };
-            let worth = |record: &Record| (now < record.expires, record.uses, record.expires);
-            let mut spare: Vec<_> =
-                shard.iter().filter(|(key, record)| is_spare(key, record)).map(|(_, record)| worth(record)).collect();
-            let expired = spare.iter().filter(|(is_live, ..)| !is_live).count();
-            let plenty = needed.max(shard.len() / EVICTED_SHARE);
-            let mut to_drop = if expired >= needed.max(plenty / 8) { expired } else { plenty.min(spare.len()) };
-            if to_drop > 0 {
-                self.evictions.fetch_add(to_drop.saturating_sub(expired) as u64, Relaxed);
-                let cutoff = *spare.select_nth_unstable(to_drop - 1).1;
-                let mut ties = spare[..to_drop].iter().filter(|worth| **worth == cutoff).count();
-                self.retain(&mut shard, |key, record| {
-                    let goes = to_drop > 0
-                        && is_spare(key, record)
-                        && (worth(record) < cutoff || (worth(record) == cutoff && ties > 0));
-                    ties -= usize::from(goes && worth(record) == cutoff);
-                    to_drop -= usize::from(goes);
-                    !goes
-                });
-            }
+            let shard = &self.shards[self.next_to_evict.fetch_add(1, Relaxed) % self.shards.len()];
+            let (dropped, in_use) = shard.lock().evict(needed, |key| claims.iter().any(|own| own.key == *key), now);
+            self.keys.fetch_sub(dropped, Relaxed);
+            self.evictions.fetch_add(in_use as u64, Relaxed);
             if self.has_room_for(needed) {
                 return;
             }
@@ -218,14 +198,14 @@ impl Embedded {
     }
 
     /// Always in the same order, so that two requests cannot wait for each other.
-    fn lock(&self, claims: &[Claim]) -> Result<Locked<'_>, Unavailable> {
-        let mut indexes: SmallVec<[usize; 8]> = claims.iter().map(|claim| self.shard_of(&claim.key)).collect();
+    fn lock<'c>(&self, claims: impl Iterator<Item = &'c Claim>, now: u64) -> Result<Locked<'_>, Declined> {
+        let mut indexes: SmallVec<[usize; 8]> = claims.map(|claim| self.shard_of(&claim.key)).collect();
         indexes.sort_unstable();
         indexes.dedup();
-        let mut locked = Locked { store: self, guards: SmallVec::new() };
+        let mut locked = Locked { store: self, guards: SmallVec::new(), now };
         indexes.iter().for_each(|index| locked.guards.push((*index, self.shards[*index].lock())));
         // Checked under the locks, which the last save takes too, so no charge can slip in after it.
-        if self.retired.load(Relaxed) { Err(Unavailable) } else { Ok(locked) }
+        if self.retired.load(Relaxed) { Err(Declined::Retired) } else { Ok(locked) }
     }
 }
 
@@ -237,60 +217,86 @@ impl Locked<'_> {
     }
 
     fn record(&mut self, claim: &Claim) -> Option<&mut Record> {
-        self.shard(&claim.key).get_mut(&claim.key)
+        self.shard(&claim.key).records.get_mut(&claim.key)
     }
 
     fn needs_room(&mut self, claim: &Claim) -> bool {
-        claim.place == Place::Local && claim.cost > 0 && self.record(claim).is_none()
+        claim.cost > 0 && self.record(claim).is_none()
     }
 
-    fn assess(&mut self, claim: &Claim, now: u64) -> Standing {
-        match self.record(claim) {
+    fn assess(&mut self, claim: &Claim) -> Answer {
+        let now = self.now;
+        let standing = match self.record(claim) {
             Some(record) => record.counter.assess(&claim.rule, now, claim.cost),
             None => Counter::default().assess(&claim.rule, now, claim.cost),
-        }
+        };
+        Answer { standing, source: Some(Source::Local), charged_at: None }
     }
 
-    fn protect(&mut self, claim: &Claim) {
+    fn protect(&mut self, claim: &Claim, answer: &Answer) {
+        let window_ends = self.now + answer.standing.reset.max(claim.rule.window.millis());
         if let Some(record) = self.record(claim) {
-            record.protect_until(record.expires);
+            record.protect_until(record.expires.min(window_ends));
         }
     }
 
-    fn charge(&mut self, claim: &mut Claim, now: u64) {
+    /// For an admitted request. The enforcing claims come first, and the others take only what room is left.
+    fn charge_all(&mut self, claims: &[Claim], answers: &mut [Answer]) {
+        for (claim, answer) in claims.iter().zip(answers.iter_mut()) {
+            if claim.enforces() && answer.source.is_some() {
+                self.charge(claim, answer);
+            }
+        }
+        let mut rest = answers;
+        for group in claims.chunk_by(|one, next| one.group == next.group) {
+            let answers = rest.split_off_mut(..group.len()).unwrap_or_default();
+            if !group[0].enforces()
+                && answers.iter().all(|answer| answer.standing.fits)
+                && self.store.has_room_for(group.iter().filter(|claim| self.needs_room(claim)).count())
+            {
+                group.iter().zip(answers).for_each(|(claim, answer)| self.charge(claim, answer));
+            }
+        }
+    }
+
+    fn charge(&mut self, claim: &Claim, answer: &mut Answer) {
+        let (now, keys) = (self.now, &self.store.keys);
         if claim.cost == 0 && self.record(claim).is_none() {
-            claim.charged_at = Some(now);
+            answer.charged_at = Some(now);
             return;
         }
-        let keys = &self.store.keys;
-        let record = self.shard(&claim.key).entry(claim.key).or_insert_with(|| {
+        let record = self.shard(&claim.key).records.entry(claim.key).or_insert_with(|| {
             keys.fetch_add(1, Relaxed);
             Record::default()
         });
-        claim.charged_at = Some(record.counter.charge(&claim.rule, now, claim.cost));
+        answer.charged_at = Some(record.counter.charge(&claim.rule, now, claim.cost));
         record.expires = record.counter.expires_at(&claim.rule);
-        (record.uses, record.unsaved) = (record.uses.saturating_add(1), true);
-        if claim.pinned {
+        record.uses = record.uses.saturating_add(1);
+        record.is_advisory = !claim.enforces();
+        record.mark_changed();
+        if claim.key.is_signature() {
             record.protect_until(record.expires);
         }
         let Standing { used, reset, .. } = record.counter.assess(&claim.rule, now, 0);
-        claim.standing = Standing { used, reset, ..claim.standing };
+        answer.standing = Standing { used, reset, ..answer.standing };
     }
 
-    fn amend(&mut self, claim: &mut Claim, now: u64) {
-        if let Some((record, at)) = self.record(claim).zip(claim.charged_at) {
-            record.counter.refund(&claim.rule, now, at, claim.refund);
+    fn amend(&mut self, Amendment { receipt, change }: &Amendment) -> Answer {
+        let (mut claim, now) = (Claim { cost: 0, ..receipt.claim }, self.now);
+        match (self.record(&claim), *change) {
+            (Some(record), Change::Clear) => record.clear(),
+            (Some(record), Change::Adjust { refund, .. }) => {
+                record.counter.refund(&claim.rule, now, receipt.at, refund);
+            }
+            (None, _) => {}
         }
-        claim.standing = Standing { fits: true, wait: 0, ..self.assess(claim, now) };
-        if self.store.has_room_for(usize::from(self.needs_room(claim))) {
-            self.charge(claim, now);
+        let mut answer = self.assess(&claim);
+        answer.standing = Standing { fits: true, wait: 0, ..answer.standing };
+        // Even with no room: a cost that is owed is not forgiven, and requests in flight bound the excess.
+        if let Change::Adjust { cost, .. } = *change {
+            claim.cost = cost;
+            self.charge(&claim, &mut answer);
         }
-    }
-
-    fn clear(&mut self, claim: &mut Claim, now: u64) {
-        if let Some(record) = self.record(claim) {
-            record.clear();
-        }
-        claim.standing = Standing { fits: true, wait: 0, ..self.assess(claim, now) };
+        answer
     }
 }

@@ -11,7 +11,7 @@ use std::sync::Arc;
 use bytes::{Buf, BufMut};
 
 use super::Store;
-use super::embedded::Record;
+use super::shard::{Record, Saved};
 use crate::base::background::give_way;
 use crate::base::files::{self, Staged};
 use crate::limit::{Counter, CounterKey, Entry};
@@ -35,7 +35,8 @@ pub struct Journal {
 
 impl Journal {
     /// Loads what was saved into `store`. A damaged file is set aside, and what came before the damage is kept.
-    pub fn open(store: Arc<Store>, state_dir: &Path, now: u64) -> Self {
+    pub fn open(store: Arc<Store>, state_dir: &Path) -> Self {
+        let now = store.local.time.now();
         let path = state_dir.join("counters.bin");
         match File::open(&path).and_then(|file| load(&store, BufReader::new(file), now)) {
             Err(error) if error.kind() == ErrorKind::InvalidData => files::set_aside(&path, &error),
@@ -44,11 +45,13 @@ impl Journal {
             }
             _ => {}
         }
+        store.local.counters.trim(now);
         Self { store, path, file: None, file_bytes: 0, live_bytes: 0, frame: Vec::new() }
     }
 
     /// Writes what has changed, and frees the counters that have expired.
-    pub fn save(&mut self, now: u64) -> io::Result<()> {
+    pub fn save(&mut self) -> io::Result<()> {
+        let now = self.store.local.time.now();
         let file = match self.file.take().filter(|_| self.file_bytes <= 3 * self.live_bytes + SLACK_BYTES) {
             Some(file) => {
                 let before = self.file_bytes;
@@ -58,7 +61,7 @@ impl Journal {
                 }
                 file
             }
-            None => self.rewrite(now).inspect_err(|_| self.store.sweep(now))?,
+            None => self.rewrite(now).inspect_err(|_| self.store.sweep())?,
         };
         self.file = Some(file);
         Ok(())
@@ -75,19 +78,32 @@ impl Journal {
     fn write_records(&mut self, mut file: &File, all: bool, now: u64) -> io::Result<()> {
         let Self { store, frame, file_bytes, live_bytes, .. } = self;
         *live_bytes = 0;
-        for shard in &store.embedded.shards {
+        let homes = store.local.both().into_iter();
+        for (home, shard) in homes.flat_map(|home| home.shards.iter().map(move |shard| (home, shard))) {
             give_way();
             frame.clear();
             frame.put_u64(0);
-            store.embedded.retain(&mut shard.lock(), |key, record| {
+            let mut shard = shard.lock();
+            for key in std::mem::take(&mut shard.evicted).iter().filter(|_| !all) {
+                put_record(frame, key, &Record::default());
+            }
+            home.retain(&mut shard, |key, record| {
                 let is_live = now < record.expires;
-                if std::mem::take(&mut record.unsaved) || (all && is_live) {
+                let is_news = match record.saved {
+                    _ if all => is_live,
+                    Saved::Never => is_live,
+                    Saved::Earlier => true,
+                    Saved::AsItIs => false,
+                };
+                if is_news {
                     put_record(frame, key, record);
                 }
+                record.saved = Saved::AsItIs;
                 *live_bytes +=
                     u64::from(is_live) * (RECORD_HEAD_BYTES + ENTRY_BYTES * record.counter.entries().len()) as u64;
                 is_live
             });
+            drop(shard);
             let (mut head, records) = frame.split_at_mut(8);
             if !records.is_empty() {
                 head.put_u32_le(records.len() as u32);
@@ -140,9 +156,13 @@ fn restore_records(store: &Store, mut records: &[u8], now: u64) -> Option<()> {
         let key = CounterKey { subject: head.get_u64_le(), detail: head.get_u64_le(), rule: head.get_u64_le() };
         let expires = head.get_u64_le();
         let entries = records.split_off(..ENTRY_BYTES * usize::from(head.get_u16_le()))?.chunks(ENTRY_BYTES);
-        let counter =
+        let mut counter =
             Counter::from_entries(entries.map(|mut bytes| Entry { at: bytes.get_u64_le(), units: bytes.get_f64_le() }));
-        store.embedded.restore(key, counter, expires, now);
+        if !counter.entries().is_sorted_by_key(|entry| entry.at) {
+            return None;
+        }
+        let expires = expires.saturating_sub(counter.rewind_to(now));
+        store.local.home_of(&key).restore(key, Record::restored(counter, expires), now);
     }
     Some(())
 }

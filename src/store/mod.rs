@@ -1,24 +1,35 @@
 //! Counters, in this process or in Redis, behind one interface; and what happens when they cannot be reached.
 
+mod applied;
 mod claim;
+mod counters;
 mod embedded;
 mod journal;
 mod ledger;
+mod local;
 mod redis;
+mod reset;
+mod shard;
+mod successor;
 
-use std::sync::Arc;
+use std::path::PathBuf;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::{Arc, OnceLock};
 
-pub use claim::{Claim, Op, Place};
+pub use applied::Applied;
+pub use claim::{Amendment, Answer, Answers, Change, Claim, Claims, Receipt, Source};
+pub use counters::Counters;
 pub use journal::Journal;
 pub use ledger::{Ledger, LedgerFull, Saved};
+pub use reset::Reset;
 use serde::Serialize;
+pub use successor::SOCKET_NAME;
 
-use self::embedded::Embedded;
+use self::local::Local;
 use self::redis::{Link, Redis};
-use crate::base::clock::Clock;
+use self::successor::Successor;
+use crate::base::clock::{Clock, Steady};
 use crate::config::settings::StoreSettings;
-use crate::limit::FailureMode;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 #[error("the counter store is unavailable")]
@@ -26,8 +37,8 @@ pub struct Unavailable;
 
 /// What all threads share.
 pub struct Store {
-    /// With Redis, this holds the counters of `on_failure = "local"`.
-    embedded: Embedded,
+    local: Arc<Local>,
+    successor: OnceLock<Successor>,
     redis: Option<Arc<Redis>>,
     failures: AtomicU64,
 }
@@ -50,12 +61,16 @@ pub struct Health {
 impl Store {
     pub fn new(settings: &StoreSettings, clock: &Clock) -> Arc<Self> {
         let redis = settings.redis.as_ref().map(|redis| Arc::new(Redis::new(redis, settings, clock)));
-        Arc::new(Self { embedded: Embedded::new(settings.max_keys, true), redis, failures: AtomicU64::new(0) })
+        Self::of(Local::new(settings.max_keys, true, Steady::new(clock)), redis)
     }
 
     /// Counters in memory for one thread, with no cap on their number.
-    pub fn scratch() -> Arc<Self> {
-        Arc::new(Self { embedded: Embedded::new(usize::MAX, false), redis: None, failures: AtomicU64::new(0) })
+    pub fn scratch(clock: &Clock) -> Arc<Self> {
+        Self::of(Local::new(usize::MAX, false, Steady::following(clock)), None)
+    }
+
+    fn of(local: Local, redis: Option<Arc<Redis>>) -> Arc<Self> {
+        Arc::new(Self { local: Arc::new(local), successor: OnceLock::new(), redis, failures: AtomicU64::new(0) })
     }
 
     /// Gives the calling runtime its own way in. With Redis it waits for the first attempt to connect.
@@ -67,14 +82,22 @@ impl Store {
         Counters { store: Arc::clone(self), link }
     }
 
-    /// From now on another process has the embedded counters, and this one must admit nothing by them.
-    pub fn retire(&self) {
-        self.embedded.retire();
+    /// From now on the local counters do not change here. Calls go to the successor's socket, if there is one.
+    pub fn retire(&self, successor: Option<PathBuf>) {
+        if let Some(socket) = successor {
+            self.successor.get_or_init(|| Successor::new(socket));
+        }
+        self.local.both().iter().for_each(|store| store.retire());
+    }
+
+    /// Takes the calls of the processes that this one took over from, for as long as it is polled.
+    pub fn serve_predecessors(&self, listener: tokio::net::UnixListener) -> impl Future<Output = ()> + use<> {
+        successor::serve(listener, Arc::clone(&self.local))
     }
 
     /// Frees expired counters. A [`Journal`] does this as it saves.
-    pub fn sweep(&self, now: u64) {
-        self.embedded.sweep(now);
+    pub fn sweep(&self) {
+        self.local.both().iter().for_each(|store| store.sweep(self.local.time.now()));
     }
 
     pub fn health(&self) -> Health {
@@ -84,67 +107,10 @@ impl Store {
             healthy: error.is_none(),
             error,
             failures: self.failures.load(Relaxed),
-            local_keys: self.embedded.keys.load(Relaxed),
-            max_keys: self.embedded.max_keys,
-            evictions: self.embedded.evictions.load(Relaxed),
-            overflows: self.embedded.overflows.load(Relaxed),
+            local_keys: self.local.counters.keys.load(Relaxed),
+            max_keys: self.local.counters.max_keys,
+            evictions: self.local.counters.evictions.load(Relaxed),
+            overflows: self.local.counters.overflows.load(Relaxed),
         }
-    }
-}
-
-/// One runtime's handle on the store.
-pub struct Counters {
-    store: Arc<Store>,
-    link: Option<Link>,
-}
-
-impl Counters {
-    /// Charges every enforcing claim or none. It fails only where a claim's failure mode is `closed`.
-    pub async fn take(&self, claims: &mut [Claim], now: u64) -> Result<(), Unavailable> {
-        let Some(link) = &self.link else { return self.locally(Op::Take, claims, now) };
-        if link.take(claims, now).await.is_ok() {
-            return Ok(());
-        }
-        self.store.failures.fetch_add(1, Relaxed);
-        claims.iter_mut().for_each(Claim::leave_uncounted);
-        if claims.iter().any(Claim::fails_closed) {
-            return Err(Unavailable);
-        }
-        claims
-            .iter_mut()
-            .filter(|claim| claim.on_failure == FailureMode::Local)
-            .for_each(|claim| claim.place = Place::Local);
-        self.store.embedded.run(Op::Take, claims, now)
-    }
-
-    /// Fills in where the claims stand, and charges nothing.
-    pub async fn peek(&self, claims: &mut [Claim], now: u64) -> Result<(), Unavailable> {
-        match &self.link {
-            Some(link) => link.run(Op::Peek, claims).await,
-            None => self.locally(Op::Peek, claims, now),
-        }
-    }
-
-    /// Amends or clears claims in the store that charged them. If that fails, the charge stands until it expires.
-    pub async fn settle(&self, op: Op, claims: &mut [Claim], now: u64) {
-        match (claims.first().map(|claim| claim.place), &self.link) {
-            (Some(Place::Redis), Some(link)) => drop(link.settle(op, claims).await),
-            (Some(Place::Local), _) => drop(self.store.embedded.run(op, claims, now)),
-            _ => {}
-        }
-    }
-
-    /// Removes every counter that concerns one of `subjects`, and says how many there were.
-    pub async fn reset(&self, subjects: &[u64]) -> Result<usize, Unavailable> {
-        let local = self.store.embedded.reset(subjects);
-        match &self.link {
-            Some(link) => Ok(local + link.reset(subjects).await?),
-            None => Ok(local),
-        }
-    }
-
-    fn locally(&self, op: Op, claims: &mut [Claim], now: u64) -> Result<(), Unavailable> {
-        claims.iter_mut().for_each(|claim| claim.place = Place::Local);
-        self.store.embedded.run(op, claims, now)
     }
 }

@@ -5,15 +5,16 @@ use std::time::Duration;
 
 use gateway::base::clock::Clock;
 use gateway::limit::{Algorithm, CounterKey, Rate, Rule, Window};
-use gateway::store::{Claim, Counters, Op, Store};
+use gateway::store::{Amendment, Answers, Change, Claim, Counters, Receipt, Reset, Store};
 use proptest::prelude::*;
 use proptest::test_runner::{Config, RngSeed, TestRunner};
+use strum::IntoEnumIterator;
 use tokio::runtime::Runtime;
 
 use crate::support::*;
 
 struct Bench {
-    counters: Counters,
+    counters: Arc<Counters>,
     clock: Clock,
     runtime: Runtime,
 }
@@ -21,19 +22,21 @@ struct Bench {
 impl Bench {
     fn new(redis: Option<&Redis>) -> Self {
         let site = Site::new("").on(redis);
+        site.clock.set(1_800_000_000_000);
         let store: Arc<Store> =
             Store::new(&gateway::config::read::load_usable(&site.setup()).unwrap().boot.store, &site.clock);
         let runtime = gateway::daemon::control_runtime().unwrap();
-        Self { counters: runtime.block_on(store.counters()), clock: site.clock, runtime }
+        Self { counters: Arc::new(runtime.block_on(store.counters())), clock: site.clock, runtime }
     }
 
-    fn run(&self, op: Op, now: u64, claims: &mut [Claim]) {
+    fn take(&self, now: u64, claims: &[Claim]) -> Answers {
         self.clock.set(now);
-        match op {
-            Op::Take => self.runtime.block_on(self.counters.take(claims, now)).unwrap(),
-            Op::Peek => self.runtime.block_on(self.counters.peek(claims, now)).unwrap(),
-            Op::Amend | Op::Clear => self.runtime.block_on(self.counters.settle(op, claims, now)),
-        }
+        self.runtime.block_on(self.counters.take(claims)).unwrap()
+    }
+
+    fn amend(&self, receipts: Vec<Receipt>, change: impl Fn(&Receipt) -> Change) -> Answers {
+        let amendments = receipts.into_iter().map(|receipt| Amendment { change: change(&receipt), receipt });
+        self.runtime.block_on(async { self.counters.amend(amendments.collect()).await })
     }
 }
 
@@ -57,15 +60,14 @@ fn the_sliding_window_agrees_with_a_brute_force_count() {
         let steps = prop::collection::vec((prop_oneof![9 => 0..4u64, 1 => 0..150u64], 1..4u64), 200..500);
         check(24, (prop_oneof![1..129u64, 129..400u64], 200..3000u64, steps), |subject, (limit, window, steps)| {
             let rule = Rule::new(Algorithm::SlidingWindow, Rate { limit, window: Window::Millis(window) }, None);
-            let (mut now, mut admitted) = (1_800_000_000_000, Vec::<(u64, u64)>::new());
+            let (mut now, mut admitted) = (bench.clock.now(), Vec::<(u64, u64)>::new());
             for (gap, cost) in steps {
                 now += gap;
-                let mut claims = [Claim::new(CounterKey { subject, ..CounterKey::default() }, rule, cost)];
-                bench.run(Op::Take, now, &mut claims);
+                let answers = bench.take(now, &[Claim::new(CounterKey { subject, detail: 0, rule: 1 }, rule, cost)]);
                 let fits_within = |span| {
                     admitted.iter().filter(|(at, _)| at + span > now).map(|(_, cost)| cost).sum::<u64>() + cost <= limit
                 };
-                if claims[0].standing.fits {
+                if answers[0].standing.fits {
                     prop_assert!(fits_within(window), "over the limit");
                     admitted.push((now, cost));
                 } else {
@@ -90,39 +92,45 @@ fn both_stores_give_the_same_answers_to_random_traffic() {
     let gap = prop_oneof![12 => 0..60i64, 2 => -200..0i64, 1 => 0..20 * DAY as i64];
     let step = (gap, 0..10u8, prop::collection::vec((0..3u64, any::<bool>()), 3));
     check(80, (prop::collection::vec(rule, 1..4), prop::collection::vec(step, 50..150)), |subject, (rules, steps)| {
-        let (mut now, mut earlier) = (1_800_000_000_000u64, [Vec::<Vec<Claim>>::new(), Vec::new()]);
+        let (mut now, mut earlier) = (benches[0].clock.now(), [Vec::<Vec<Receipt>>::new(), Vec::new()]);
         for (gap, action, choices) in steps {
             now = now.saturating_add_signed(gap);
             let claim =
                 |(number, ((kind, limit, window, burst), (cost, shadow))): (u16, (&(usize, _, _, _), &(u64, bool)))| {
-                    let rule = Rule::new(Algorithm::NAMES[*kind].1, Rate { limit: *limit, window: *window }, *burst);
-                    let key = CounterKey { subject, detail: 0, rule: number.into() };
+                    let rule = Rule::new(
+                        Algorithm::iter().nth(*kind).unwrap(),
+                        Rate { limit: *limit, window: *window },
+                        *burst,
+                    );
+                    let key = CounterKey { subject, detail: 0, rule: 1 + u64::from(number) };
                     Claim { group: number * u16::from(*shadow), ..Claim::new(key, rule, cost * limit.div_ceil(50)) }
                 };
             let fresh: Vec<Claim> = (0..).zip(rules.iter().zip(&choices)).map(claim).collect();
             let answers = [0, 1].map(|store| {
-                let (op, mut claims) = match (action, earlier[store].len()) {
-                    (0, _) => (Op::Peek, fresh.clone()),
+                let bench = &benches[store];
+                bench.clock.set(now);
+                // A remembered refusal is told from the past, so each one is asked afresh.
+                bench.runtime.block_on(bench.counters.reset(Reset::default())).unwrap();
+                let mut answers = match (action, earlier[store].len()) {
+                    (0, _) => bench.runtime.block_on(bench.counters.peek(&fresh)).unwrap(),
                     (1 | 2, count @ 1..) => {
                         let charged = earlier[store].remove(count.saturating_sub(1 + choices[0].0 as usize));
-                        (
-                            Op::Amend,
-                            charged.iter().map(|claim| claim.amended(claim.cost, u64::from(action == 2))).collect(),
-                        )
+                        bench.amend(charged, |receipt| Change::Adjust {
+                            refund: receipt.claim.cost,
+                            cost: u64::from(action == 2),
+                        })
                     }
-                    (3, 1..) if choices[0].1 => (Op::Clear, earlier[store].pop().unwrap()),
-                    _ => (Op::Take, fresh.clone()),
+                    (3, 1..) if choices[0].1 => bench.amend(earlier[store].pop().unwrap(), |_| Change::Clear),
+                    _ => {
+                        let answers = bench.take(now, &fresh);
+                        let charged: Vec<_> =
+                            fresh.iter().zip(&answers).filter_map(|(claim, answer)| claim.receipt(answer)).collect();
+                        earlier[store].extend((!charged.is_empty()).then_some(charged));
+                        answers
+                    }
                 };
-                // A remembered refusal is told from the past, so each one is asked afresh.
-                benches[store].runtime.block_on(benches[store].counters.reset(&[])).unwrap();
-                benches[store].run(op, now, &mut claims);
-                let charged: Vec<Claim> =
-                    claims.iter().filter(|claim| op == Op::Take && claim.charged_at.is_some()).copied().collect();
-                earlier[store].extend((!charged.is_empty()).then_some(charged));
-                claims
-                    .iter()
-                    .map(|claim| (claim.standing, claim.charged_at.filter(|_| op != Op::Clear)))
-                    .collect::<Vec<_>>()
+                answers.iter_mut().for_each(|answer| answer.source = None);
+                answers
             });
             prop_assert_eq!(&answers[0], &answers[1], "{:?} at {}", fresh, now);
         }

@@ -18,7 +18,7 @@ use crate::base::invalid::{Fault, quoted, suggest};
 use crate::base::{dates, values};
 use crate::config::Snapshot;
 use crate::config::read::{TIER_WINDOWS, json::text_of};
-use crate::identity::{networks, subject};
+use crate::identity::networks;
 use crate::limit::MAX_LIMIT;
 use crate::pipeline::explain::{Question, client_named};
 use crate::policy::Part;
@@ -79,8 +79,7 @@ async fn reset(
     Name(name): Name,
     Input(why): Input<Reason>,
 ) -> ApiResult {
-    let subjects = subject::meanings(&name, app.config().peek().settings.address.ipv6_prefix);
-    let removed = app.pipeline.counters.reset(&subjects).await?;
+    let removed = app.pipeline.counters.reset(crate::pipeline::reset::named(&app.config().snapshot(), &name)).await?;
     app.blocking(move |app| {
         let target = without_secret(&app.config().snapshot(), &name);
         app.audit(&who.because(why.reason), "counters.reset", &target);

@@ -13,7 +13,7 @@ use crate::identity::clients::{Client, Fingerprint};
 use crate::identity::jwt::JwtRules;
 use crate::identity::{networks, sealing};
 use crate::limit::{Algorithm, FailureMode, MAX_LIMIT, Rate, Rule, Window, digest};
-use crate::policy::{Cost, Limit, Matcher, Mode, OnMissing, Origin, Part, Pattern, Policy, Statuses};
+use crate::policy::{Cost, Limit, Matcher, Mode, OnMissing, Origin, Part, Pattern, Policy, Statuses, Terms};
 
 /// These are routes under `/admin/policies/`.
 const RESERVED_IDS: [&str; 5] = ["reload", "rollback", "validate", "stats", "history"];
@@ -103,9 +103,11 @@ impl<'a> Collector<'a> {
             matcher,
             per: row.get("per", Part::parse_list).unwrap_or_else(|| vec![Part::Client]),
             layer: row.get("layer", |text| Ok(text.to_lowercase())).unwrap_or_else(|| "main".to_owned()),
-            cost: row.get("cost", cost).unwrap_or_default(),
-            count_on: row.get("count_on", Statuses::parse).unwrap_or_default(),
-            reset_on: row.get("reset_on", Statuses::parse).unwrap_or_default(),
+            terms: Terms {
+                cost: row.get("cost", cost).unwrap_or_default(),
+                count_on: row.get("count_on", Statuses::parse).unwrap_or_default(),
+                reset_on: row.get("reset_on", Statuses::parse).unwrap_or_default(),
+            },
             mode: row.get("mode", |text| choice(text, &modes)).unwrap_or_default(),
             on_missing: row.get("on_missing", |text| choice(text, &on_missing)).unwrap_or_default(),
             message: row.get("message", |text| Ok(text.to_lowercase())),
@@ -190,11 +192,17 @@ impl<'a> Collector<'a> {
     fn check_reply_use(&self, row: &Row<'_>, policy: &Policy) {
         let conflict = |field, cause, remedy| row.error(field, Fault::ConflictingSettings.because(cause, remedy));
         let counts_in_flight = policy.limits.iter().any(|limit| limit.rule.algorithm == Algorithm::Concurrency);
-        if counts_in_flight && policy.depends_on_reply() {
+        if counts_in_flight && policy.terms.depends_on_reply() {
             let remedy = "remove count_on, reset_on and a cost from the response";
             conflict("algorithm", "concurrency frees its place whatever the reply is", remedy);
         }
-        if *self.upstream == Upstream::None && (counts_in_flight || policy.depends_on_reply() || policy.reads_body()) {
+        if !policy.terms.reset_on.is_empty() && policy.matcher.methods.is_empty() {
+            let cause = "a reply to any method clears the counter, even one that the backend does not check";
+            row.warn("reset_on", Fault::ConflictingSettings.because(cause, "name the method, as in method = POST"));
+        }
+        if *self.upstream == Upstream::None
+            && (counts_in_flight || policy.terms.depends_on_reply() || policy.reads_body())
+        {
             let remedy =
                 "set an upstream, or do without body: parts, count_on, reset_on, response costs and concurrency";
             conflict("", "the policy needs the body or the reply, and decision mode sees neither", remedy);

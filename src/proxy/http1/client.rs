@@ -246,8 +246,4 @@ impl ClientLeg for Http1Client<'_> {
         }
         self.grace.get_or_insert_with(|| Box::pin(sleep(HALF_CLOSE_GRACE))).as_mut().poll(cx)
     }
-
-    fn may_have_left(&self) -> bool {
-        self.has_closed
-    }
 }

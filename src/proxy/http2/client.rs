@@ -179,8 +179,4 @@ impl ClientLeg for Http2Client {
             None => self.respond.poll_reset(cx).map(drop),
         }
     }
-
-    fn may_have_left(&self) -> bool {
-        false
-    }
 }

@@ -3,26 +3,22 @@
 use std::sync::Arc;
 
 use futures_util::future::join_all;
-use smallvec::SmallVec;
 use tokio::sync::{mpsc, oneshot};
 use tokio::time::{Instant, timeout_at};
 
-use super::script;
+use super::script::{self, Work};
 use super::supervisor::Supervisor;
-use crate::store::{Claim, Op};
+use crate::store::Answers;
 
 pub const MAX_QUEUED_JOBS: usize = 16_384;
 /// Keeps one script call, during which Redis serves nobody else, to about a millisecond.
 const MAX_JOBS_PER_CALL: usize = 128;
 
-pub type Claims = SmallVec<[Claim; 1]>;
-
-/// Claims that are decided together. `done` is dropped if Redis does not decide them.
+/// `done` is dropped if Redis does not decide the work.
 pub struct Job {
-    pub op: Op,
-    pub claims: Claims,
+    pub work: Work,
     pub deadline: Instant,
-    pub done: oneshot::Sender<Claims>,
+    pub done: oneshot::Sender<Answers>,
 }
 
 /// Jobs come in the order of their deadlines, so one timer for each call bounds every request's wait.
@@ -36,7 +32,7 @@ pub async fn run(supervisor: Arc<Supervisor>, mut queue: mpsc::Receiver<Job>) {
             }
             continue;
         }
-        let slot = |job: &Job| if is_cluster { job.claims[0].key.subject } else { 0 };
+        let slot = |job: &Job| if is_cluster { job.work.1[0].claim.key.subject } else { 0 };
         jobs.sort_by_key(slot);
         let mut calls: Vec<Vec<Job>> = Vec::new();
         for job in jobs.drain(..) {
@@ -61,11 +57,16 @@ enum Pace {
 /// A call that timed out may still run, so it is never sent again.
 async fn call(supervisor: &Supervisor, jobs: impl Iterator<Item = Job>) -> Pace {
     let mut deadline = Instant::now() + supervisor.redis.timeout;
-    let (mut work, waiting): (Vec<_>, Vec<_>) =
-        jobs.inspect(|job| deadline = deadline.min(job.deadline)).map(|job| ((job.op, job.claims), job.done)).unzip();
+    let (work, waiting): (Vec<_>, Vec<_>) =
+        jobs.inspect(|job| deadline = deadline.min(job.deadline)).map(|job| (job.work, job.done)).unzip();
     let Some(mut connection) = supervisor.connection() else { return Pace::InTime };
-    match timeout_at(deadline, script::decide(&supervisor.redis, &mut connection, &mut work)).await {
-        Ok(Ok(())) => work.into_iter().zip(waiting).for_each(|((_, claims), done)| drop(done.send(claims))),
+    match timeout_at(deadline, script::decide(&supervisor.redis, &mut connection, &work)).await {
+        Ok(Ok(answers)) => {
+            let mut answers = answers.into_iter();
+            for ((_, steps), done) in work.iter().zip(waiting) {
+                let _ = done.send(answers.by_ref().take(steps.len()).collect());
+            }
+        }
         Ok(Err(error)) => supervisor.failed(&error),
         Err(_) => return Pace::Slow,
     }

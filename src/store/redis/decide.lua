@@ -14,7 +14,7 @@ local LONE_CLAIM = JOB .. CLAIM
 local FIRST, SIZE = 10, 16 -- where the entries start, and the length of one
 local TAKE, AMEND, CLEAR = 1, 3, 4
 local SLIDING, FIXED, TOKEN, LEAKY, CONCURRENCY = 1, 2, 3, 4, 5
-local DAY, YEAR = 86400000, 31536000000
+local HOUR, DAY, YEAR = 3600000, 86400000, 31536000000
 
 local pack, unpack_at, sub = struct.pack, struct.unpack, string.sub
 local floor, ceil, min, max = math.floor, math.ceil, math.min, math.max
@@ -189,7 +189,7 @@ function bucket.refund(record, claim)
 end
 
 function bucket.expiry(claim, at, debt)
-  return at + time_to_drain(debt, claim)
+  return at + min(debt, 100 * YEAR, time_to_drain(debt, claim) + max(claim.window, HOUR))
 end
 
 local algorithms = { [SLIDING] = sliding, [FIXED] = fixed, [TOKEN] = bucket, [LEAKY] = bucket, [CONCURRENCY] = sliding }
@@ -206,13 +206,28 @@ local function is_sound(record)
     and first_at >= 0 and first_at <= last_at and last_at < now + YEAR
 end
 
+-- After Redis's clock was set back, a record is moved so that its last charge is now. That makes no charge older than
+-- it is.
+local function rewound(key, record)
+  local lead = unpack_at('<d', record, #record - SIZE + 1) - now
+  if lead <= 1000 then return record end
+  local parts = { sub(record, 1, FIRST - 1) }
+  for position = FIRST, #record, SIZE do
+    local at, units = unpack_at(ENTRY, record, position)
+    parts[#parts + 1] = pack(ENTRY, max(at - lead, 0), units)
+  end
+  record = table.concat(parts)
+  redis.call('SET', key, record, 'KEEPTTL')
+  return record
+end
+
 for first = 1, #KEYS, 1000 do
   for offset, record in ipairs(redis.call('MGET', unpack(KEYS, first, min(first + 999, #KEYS)))) do
     local key = KEYS[first + offset - 1]
     if not records[key] then
       stored[key] = record
       if record and not is_sound(record) then record, expiries[key], corrupt = false, 0, corrupt + 1 end
-      records[key] = record or EMPTY
+      records[key] = record and rewound(key, record) or EMPTY
     end
   end
 end

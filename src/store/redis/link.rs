@@ -6,18 +6,20 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 use redis::{RedisResult, cmd};
+use smallvec::{SmallVec, smallvec};
 use tokio::sync::{mpsc, oneshot};
 use tokio::task::AbortHandle;
 use tokio::time::{Instant, timeout};
 
 use super::Redis;
-use super::batch::{self, Claims, Job};
+use super::batch::{self, Job};
 use super::board::Board;
 use super::connection::Connection;
 use super::refusals::Refusals;
+use super::script::{self, Op, Step, Work};
 use super::supervisor::Supervisor;
-use crate::limit::Algorithm;
-use crate::store::{Claim, Op, Unavailable};
+use crate::limit::{Algorithm, CounterKey};
+use crate::store::{Amendment, Answer, Answers, Change, Claim, Reset, Unavailable};
 
 /// For the operator's commands, which no request waits on.
 const COMMAND_TIMEOUT: Duration = Duration::from_secs(2);
@@ -40,49 +42,69 @@ impl Link {
         Self { supervisor, supervising, queue, refusals: Mutex::default() }
     }
 
-    pub async fn take(&self, claims: &mut [Claim], now: u64) -> Result<(), Unavailable> {
-        let refunds = self.supervisor.redis.refunds.load(Acquire);
-        if !self.refusals.lock().recall(claims, now, refunds) {
-            self.run(Op::Take, claims).await?;
-            self.refusals.lock().remember(claims, now, refunds);
-        }
-        Ok(())
+    /// The answers to claims that were refused a moment ago.
+    pub fn recall(&self, claims: &[Claim]) -> Option<Answers> {
+        let redis = &self.supervisor.redis;
+        self.refusals.lock().recall(claims, || redis.time.now(), redis.refunds.load(Acquire))
     }
 
-    pub async fn settle(&self, op: Op, claims: &mut [Claim]) -> Result<(), Unavailable> {
-        let outcome = self.run(op, claims).await;
-        let frees_units =
-            |claim: &Claim| (op == Op::Clear || claim.refund > 0) && claim.rule.algorithm != Algorithm::Concurrency;
-        if claims.iter().any(frees_units) {
+    /// An answer that Redis did not give is uncounted. In a cluster each slot's claims are charged by themselves.
+    pub async fn take(&self, claims: &[Claim]) -> Answers {
+        let redis = &self.supervisor.redis;
+        let (now, refunds) = (redis.time.now(), redis.refunds.load(Acquire));
+        let answers = self.run(claims.iter().map(|claim| (Op::Take, Step { claim: *claim, refund: 0, at: 0 }))).await;
+        self.refusals.lock().remember(claims, &answers, now, refunds);
+        answers
+    }
+
+    pub async fn peek(&self, claims: &[Claim]) -> Result<Answers, Unavailable> {
+        let answers = self.run(claims.iter().map(|claim| (Op::Peek, Step { claim: *claim, refund: 0, at: 0 }))).await;
+        let is_whole = claims.iter().zip(&answers).all(|(claim, answer)| answer.source.is_some() || !claim.enforces());
+        if is_whole { Ok(answers) } else { Err(Unavailable) }
+    }
+
+    pub async fn amend(&self, amendments: &[Amendment]) -> Answers {
+        let step = |Amendment { receipt, change }: &Amendment| {
+            let (op, refund, cost) = match *change {
+                Change::Adjust { refund, cost } => (Op::Adjust, refund, cost),
+                Change::Clear => (Op::Clear, 0, 0),
+            };
+            (op, Step { claim: Claim { cost, ..receipt.claim }, refund, at: receipt.at })
+        };
+        let answers = self.run(amendments.iter().map(step).collect::<Vec<_>>().into_iter()).await;
+        if amendments.iter().any(|amendment| amendment.receipt.claim.rule.algorithm != Algorithm::Concurrency) {
             self.supervisor.redis.refunds.fetch_add(1, Release);
         }
-        outcome
+        answers
     }
 
-    pub async fn run(&self, op: Op, claims: &mut [Claim]) -> Result<(), Unavailable> {
-        let Some(subject) = claims.first().map(|claim| claim.key.subject) else { return Ok(()) };
-        if self.supervisor.redis.is_cluster() && claims.iter().any(|claim| claim.key.subject != subject) {
-            return Box::pin(self.run_across_slots(op, claims)).await;
+    /// Scans, because a key names all of a counter's values and a reset may know only one of them.
+    pub async fn reset(&self, mut reset: Reset) -> Result<usize, Unavailable> {
+        if reset.needs_signposts() {
+            self.scan(|key| {
+                reset.follow(key);
+                false
+            })
+            .await?;
         }
-        claims.copy_from_slice(&self.submit(op, Claims::from_slice(claims))?.await.map_err(|_| Unavailable)?);
-        Ok(())
+        let removed = self.scan(|key| reset.clears(key)).await;
+        self.supervisor.redis.refunds.fetch_add(1, Release);
+        removed
     }
 
-    /// Scans, because a key names all of a counter's values and `subjects` may be only one of them.
-    pub async fn reset(&self, subjects: &[u64]) -> Result<usize, Unavailable> {
-        let wanted: Vec<String> = subjects.iter().map(|subject| format!("{subject:016x}")).collect();
-        let pattern = format!("{}{{*", self.supervisor.redis.prefix);
-        let mut removed = 0;
+    /// Shows `removes` every counter's key, and says how many it removed.
+    async fn scan(&self, mut removes: impl FnMut(&CounterKey) -> bool) -> Result<usize, Unavailable> {
+        let prefix = &self.supervisor.redis.prefix;
+        let (pattern, mut removed) = (format!("{prefix}{{*"), 0);
         for primary in self.command(async |redis| redis.primaries().await).await? {
             let mut cursor = 0u64;
             loop {
                 let scan = cmd("SCAN").arg(cursor).arg("MATCH").arg(&pattern).arg("COUNT").arg(2000).clone();
-                let (next, keys): (u64, Vec<Vec<u8>>) =
+                let (next, mut names): (u64, Vec<Vec<u8>>) =
                     self.command(async |redis| redis.query_primary(&scan, primary).await).await?;
-                for key in
-                    keys.iter().filter(|key| wanted.iter().any(|hash| String::from_utf8_lossy(key).contains(hash)))
-                {
-                    removed += self.command(async |redis| redis.query::<usize>(cmd("DEL").arg(key)).await).await?;
+                names.retain(|name| script::read_key(name, prefix).is_some_and(|key| removes(&key)));
+                for name in &names {
+                    removed += self.command(async |redis| redis.query::<usize>(cmd("DEL").arg(name)).await).await?;
                 }
                 cursor = next;
                 if cursor == 0 {
@@ -90,7 +112,6 @@ impl Link {
                 }
             }
         }
-        self.supervisor.redis.refunds.fetch_add(1, Release);
         Ok(removed)
     }
 
@@ -106,41 +127,41 @@ impl Link {
         timeout(COMMAND_TIMEOUT, run(&mut connection)).await.ok().and_then(Result::ok).ok_or(Unavailable)
     }
 
-    fn submit(&self, op: Op, claims: Claims) -> Result<oneshot::Receiver<Claims>, Unavailable> {
-        if !self.supervisor.is_up() {
-            return Err(Unavailable);
+    /// Steps with the same operation are one job, unless a cluster keeps their subjects apart.
+    async fn run(&self, steps: impl ExactSizeIterator<Item = (Op, Step)>) -> Answers {
+        let is_cluster = self.supervisor.redis.is_cluster();
+        let mut answers = Answers::from_elem(Answer::UNCOUNTED, steps.len());
+        let mut jobs = SmallVec::<[(Work, SmallVec<[usize; 4]>); 1]>::new();
+        for (index, (op, step)) in steps.enumerate() {
+            let belongs = |(own, steps): &Work| {
+                *own == op && (!is_cluster || steps[0].claim.key.subject == step.claim.key.subject)
+            };
+            match jobs.iter_mut().find(|(work, _)| belongs(work)) {
+                Some(((_, steps), indexes)) => {
+                    steps.push(step);
+                    indexes.push(index);
+                }
+                None => jobs.push(((op, smallvec![step]), smallvec![index])),
+            }
         }
-        let (done, answer) = oneshot::channel();
-        let job = Job { op, claims, deadline: Instant::now() + self.supervisor.redis.timeout, done };
-        self.queue.try_send(job).map(|()| answer).map_err(|_| Unavailable)
+        let sent: SmallVec<[_; 1]> =
+            jobs.into_iter().filter_map(|(work, indexes)| Some((self.submit(work)?, indexes))).collect();
+        for (decided, indexes) in sent {
+            indexes
+                .into_iter()
+                .zip(decided.await.unwrap_or_default())
+                .for_each(|(index, answer)| answers[index] = answer);
+        }
+        answers
     }
 
-    /// No script can span slots, so each part reserves by itself, and all give back if one refuses or fails.
-    async fn run_across_slots(&self, op: Op, claims: &mut [Claim]) -> Result<(), Unavailable> {
-        let mut subjects: Vec<u64> = claims.iter().map(|claim| claim.key.subject).collect();
-        subjects.sort_unstable();
-        subjects.dedup();
-        let part = |subject: &u64| claims.iter().filter(|claim| claim.key.subject == *subject).copied().collect();
-        let answers: Vec<_> = subjects.iter().map(|subject| self.submit(op, part(subject))).collect();
-        let mut outcome = Ok(());
-        for (subject, answer) in subjects.iter().zip(answers) {
-            match async { answer.ok()?.await.ok() }.await {
-                Some(decided) => claims
-                    .iter_mut()
-                    .filter(|claim| claim.key.subject == *subject)
-                    .zip(decided)
-                    .for_each(|(claim, new)| *claim = new),
-                None => outcome = Err(Unavailable),
-            }
+    fn submit(&self, work: Work) -> Option<oneshot::Receiver<Answers>> {
+        if !self.supervisor.is_up() {
+            return None;
         }
-        if op == Op::Take && (outcome.is_err() || claims.iter().any(Claim::refuses)) {
-            for claim in claims.iter_mut().filter(|claim| claim.charged_at.is_some()) {
-                // Not awaited: the queue keeps it ahead of this worker's later requests.
-                drop(self.submit(Op::Amend, [claim.amended(claim.cost, 0)].into()));
-                (claim.charged_at, claim.standing.used) = (None, claim.standing.used.saturating_sub(claim.cost));
-            }
-        }
-        outcome
+        let (done, answers) = oneshot::channel();
+        self.queue.try_send(Job { work, deadline: Instant::now() + self.supervisor.redis.timeout, done }).ok()?;
+        Some(answers)
     }
 }
 

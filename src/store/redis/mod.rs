@@ -15,7 +15,7 @@ pub use board::{Board, Mark, Post, Posting};
 pub use link::Link;
 use parking_lot::Mutex;
 
-use crate::base::clock::{Clock, MINUTE, SECOND, Throttle};
+use crate::base::clock::{Clock, MINUTE, SECOND, Steady, Throttle};
 use crate::config::settings::{RedisSettings, StoreSettings, Topology};
 
 /// What the links of all workers share.
@@ -23,7 +23,9 @@ pub struct Redis {
     settings: RedisSettings,
     prefix: String,
     timeout: Duration,
-    clock: Clock,
+    time: Steady,
+    /// Whether the script goes by `time`, as in tests, and not by Redis's clock.
+    dictates_time: bool,
     /// Goes up whenever this process frees units, which outdates every remembered refusal.
     refunds: AtomicU64,
     links_down: AtomicUsize,
@@ -39,7 +41,8 @@ impl Redis {
             settings: settings.clone(),
             prefix: store.prefix.clone(),
             timeout: store.timeout,
-            clock: clock.clone(),
+            time: Steady::new(clock),
+            dictates_time: clock.is_manual(),
             refunds: AtomicU64::new(0),
             links_down: AtomicUsize::new(0),
             last_error: Mutex::default(),

@@ -4,11 +4,12 @@ use std::sync::LazyLock;
 
 use bytes::{Buf, BufMut};
 use redis::{ErrorKind, RedisResult, Script};
+use smallvec::SmallVec;
 
 use super::Redis;
 use super::connection::Connection;
 use crate::limit::{CounterKey, Standing};
-use crate::store::{Claim, Op, Place};
+use crate::store::{Answer, Claim, Source};
 
 const SOURCE: &str = include_str!("decide.lua");
 static SCRIPT: LazyLock<Script> = LazyLock::new(|| Script::new(SOURCE));
@@ -26,56 +27,82 @@ pub fn write_key(name: &mut Vec<u8>, prefix: &str, key: &CounterKey) {
     }
 }
 
-/// Runs the jobs in order and fills in their claims. In a cluster they must all have one subject.
-pub async fn decide<J: AsMut<[Claim]> + AsRef<[Claim]>>(
-    redis: &Redis,
-    connection: &mut Connection,
-    jobs: &mut [(Op, J)],
-) -> RedisResult<()> {
-    let answers: Vec<u8> = match connection.query(&command(redis, ["EVALSHA", SCRIPT.get_hash()], jobs)).await {
+/// The key that [`write_key`] gave this name.
+pub fn read_key(name: &[u8], prefix: &str) -> Option<CounterKey> {
+    let (subject, rest) = str::from_utf8(name).ok()?.strip_prefix(prefix)?.strip_prefix('{')?.split_once("}:")?;
+    let (detail, rule) = rest.split_once(':')?;
+    let [subject, detail, rule] = [subject, detail, rule].map(|digits| u64::from_str_radix(digits, 16).ok());
+    Some(CounterKey { subject: subject?, detail: detail?, rule: rule? })
+}
+
+/// The numbers are shared with `decide.lua`.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Op {
+    Take = 1,
+    Peek = 2,
+    Adjust = 3,
+    Clear = 4,
+}
+
+/// A claim as the script takes it. `refund` and `at` are an adjustment's.
+#[derive(Clone, Copy)]
+pub struct Step {
+    pub claim: Claim,
+    pub refund: u64,
+    pub at: u64,
+}
+
+/// Steps that are decided together.
+pub type Work = (Op, SmallVec<[Step; 4]>);
+
+/// Runs the jobs in order, and answers all of their steps. In a cluster they must all have one subject.
+pub async fn decide(redis: &Redis, connection: &mut Connection, jobs: &[Work]) -> RedisResult<Vec<Answer>> {
+    let packed: Vec<u8> = match connection.query(&command(redis, ["EVALSHA", SCRIPT.get_hash()], jobs)).await {
         // The script did not run, so this cannot charge twice. EVAL also leaves it cached.
         Err(error) if error.code() == Some("NOSCRIPT") => {
             connection.query(&command(redis, ["EVAL", SOURCE], jobs)).await?
         }
         other => other?,
     };
-    let mut answers = &answers[..];
-    if answers.len() != ANSWER_BYTES * claim_count(jobs) + 4 {
+    if packed.len() != ANSWER_BYTES * step_count(jobs) + 4 {
         return Err((ErrorKind::UnexpectedReturnType, "the script's answer has the wrong length").into());
     }
-    for claim in jobs.iter_mut().flat_map(|(_, claims)| claims.as_mut()) {
-        let fits = answers.get_u8() == 1;
-        let [used, reset, wait, charged_at] = std::array::from_fn(|_| answers.get_f64_le());
-        claim.standing = Standing { fits, used: used as u64, reset: reset as u64, wait: wait as u64 };
-        (claim.place, claim.charged_at) = (Place::Redis, (charged_at >= 0.0).then_some(charged_at as u64));
-    }
-    redis.note_corruption(answers.get_u32_le());
-    Ok(())
+    let (answers, mut corrupt) = packed.split_at(packed.len() - 4);
+    redis.note_corruption(corrupt.get_u32_le());
+    let unpack = |mut answer: &[u8]| {
+        let fits = answer.get_u8() == 1;
+        let [used, reset, wait, charged_at] = std::array::from_fn(|_| answer.get_f64_le());
+        Answer {
+            standing: Standing { fits, used: used as u64, reset: reset as u64, wait: wait as u64 },
+            source: Some(Source::Redis),
+            charged_at: (charged_at >= 0.0).then_some(charged_at as u64),
+        }
+    };
+    Ok(answers.chunks(ANSWER_BYTES).map(unpack).collect())
 }
 
-fn claim_count<J: AsRef<[Claim]>>(jobs: &[(Op, J)]) -> usize {
-    jobs.iter().map(|(_, claims)| claims.as_ref().len()).sum()
+fn step_count(jobs: &[Work]) -> usize {
+    jobs.iter().map(|(_, steps)| steps.len()).sum()
 }
 
-fn command<J: AsRef<[Claim]>>(redis: &Redis, call: [&str; 2], jobs: &[(Op, J)]) -> redis::Cmd {
-    let count = claim_count(jobs);
+fn command(redis: &Redis, call: [&str; 2], jobs: &[Work]) -> redis::Cmd {
+    let count = step_count(jobs);
     let mut command = redis::Cmd::with_capacity(count + 5, count * 128 + 64);
     command.arg(call[0]).arg(call[1]).arg(count);
     let (mut name, mut packed) = (Vec::with_capacity(80), Vec::with_capacity(count * 56));
-    for (op, claims) in jobs {
+    for (op, steps) in jobs {
         packed.put_u8(*op as u8);
-        packed.put_u16_le(claims.as_ref().len() as u16);
-        for Claim { key, rule, cost, refund, group, charged_at, .. } in claims.as_ref() {
+        packed.put_u16_le(steps.len() as u16);
+        for Step { claim: Claim { key, rule, cost, group, .. }, refund, at } in steps {
             write_key(&mut name, &redis.prefix, key);
             command.arg(&name[..]);
             packed.put_u8(rule.algorithm as u8);
             packed.put_u16_le(*group);
-            for number in [rule.limit, rule.window.code(), rule.capacity, *cost, *refund] {
+            for number in [rule.limit, rule.window.code(), rule.capacity, *cost, *refund, *at] {
                 packed.put_f64_le(number as f64);
             }
-            packed.put_f64_le(charged_at.map_or(-1.0, |at| at as f64));
         }
     }
-    command.arg(redis.clock.manual_time().unwrap_or(0)).arg(&packed[..]);
+    command.arg(if redis.dictates_time { redis.time.now() } else { 0 }).arg(&packed[..]);
     command
 }

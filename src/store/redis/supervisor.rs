@@ -9,10 +9,11 @@ use redis::{Cmd, RedisError, Value, cmd};
 use tokio::sync::{Notify, oneshot};
 use tokio::time::{Instant, sleep, timeout};
 
+use super::Redis;
 use super::connection::Connection;
-use super::{Redis, script};
+use super::script::{self, Op, Step};
 use crate::limit::{Algorithm, CounterKey, Rate, Rule, Window};
-use crate::store::{Claim, Op};
+use crate::store::Claim;
 
 const RETRY_EVERY: Duration = Duration::from_millis(250);
 const CHECK_EVERY: Duration = Duration::from_secs(1);
@@ -160,7 +161,8 @@ impl Supervisor {
         }
         // Also caches the script, so that the first request does not pay for sending it.
         let rule = Rule::new(Algorithm::SlidingWindow, Rate { limit: 1, window: Window::Millis(1000) }, None);
-        Ok(script::decide(&self.redis, connection, &mut [(Op::Peek, [Claim::new(CounterKey::default(), rule, 0)])])
-            .await?)
+        let step = Step { claim: Claim::new(CounterKey::default(), rule, 0), refund: 0, at: 0 };
+        script::decide(&self.redis, connection, &[(Op::Peek, smallvec::smallvec![step])]).await?;
+        Ok(())
     }
 }
