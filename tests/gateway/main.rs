@@ -14,6 +14,7 @@ mod redis;
 mod reloading;
 mod replaying;
 mod replies;
+mod spellings;
 mod stores;
 mod support;
 mod tokens;
