@@ -2,6 +2,7 @@
 //! It is one test program, because each program takes seconds to link.
 
 mod admin;
+mod charges;
 mod commands;
 mod deployments;
 mod documents;
