@@ -181,3 +181,16 @@ fn a_cost_that_never_fits_and_an_undefined_message_warn() {
     let warnings = &Site::with_policies("limit,cost,message\n5/min,10,typo\n").json("check")["warnings"];
     assert_eq!([&warnings[0]["type"], &warnings[1]["field"]], ["NEVER_ADMITS", "message"]);
 }
+
+#[test]
+fn what_came_along_with_pasted_text_is_named() {
+    let cases = [
+        (site("workers =\u{a0}2"), "no-break space"),
+        (site("").policies("id,limit\na,1/s\nb\0,1/s\n"), "line 3 holds a NUL"),
+        (site("").policies("id,endpoint,limit,window\na,/a,10,60\nb,/b,5,60\nTotal,,15,120\n"), "row of totals"),
+    ];
+    for (site, words) in cases {
+        let (_, output) = site.run("check");
+        assert!(output.contains(words), "{output}");
+    }
+}

@@ -7,7 +7,10 @@ use crate::base::invalid::{Fault, Parsed};
 use crate::config::{Report, Setup};
 
 const MAX_BYTES: usize = 32 << 20;
+/// These come along with text from a web page, and look like what TOML wants.
+const PASTED: [char; 6] = ['\u{a0}', '\u{200b}', '“', '”', '‘', '’'];
 
+/// The parsed settings file.
 pub struct Document<'a> {
     file: String,
     parsed: toml_edit::Document<String>,
@@ -25,12 +28,17 @@ impl<'a> Document<'a> {
         }
         let text = Text::decode(bytes).map_err(|invalid| report.error(&file, 1, invalid)).ok()?.content;
         let line_starts: Vec<usize> = text.match_indices('\n').map(|(at, _)| at + 1).collect();
+        let pasted: Vec<usize> =
+            text.match_indices(PASTED).map(|(at, _)| line_of(&line_starts, Some(at..at))).collect();
         match toml_edit::Document::parse(text) {
             Ok(parsed) => Some(Self { file, parsed, line_starts, setup, report }),
             Err(error) => {
                 // The parser's own rendering quotes the line, which may hold a secret.
                 let line = line_of(&line_starts, error.span());
-                let remedy = "write key = value, with text in straight quotes, as in limit = \"100/min\"";
+                let remedy = match pasted.contains(&line) {
+                    true => "the line has a no-break space or a curly quote; type it again with plain ones",
+                    false => "write key = value, with text in straight quotes, as in limit = \"100/min\"",
+                };
                 report.error(&file, line, Fault::SyntaxError.because(error.message().trim(), remedy));
                 None
             }

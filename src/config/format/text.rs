@@ -52,8 +52,13 @@ impl Text {
             Encoding::Windows1252 => WINDOWS_1252,
         };
         let content = decoder.decode_without_bom_handling_and_without_replacement(&bytes[bom_length..]);
-        let content = content.filter(|content| !content.contains('\0'));
         let content = content.ok_or_else(|| unreadable("the file is cut short or is not text"))?;
+        if let Some(at) = content.find('\0') {
+            let line = line_endings(&content.as_bytes()[..at]) + 1;
+            return Err(unreadable(&format!(
+                "line {line} holds a NUL character, so the file is damaged or is not text"
+            )));
+        }
         // DOS tools end a file with Ctrl-Z.
         let content = content.trim_end_matches('\u{1a}');
         let ends_lines_with_cr = !content.contains('\n') && content.contains('\r');

@@ -11,6 +11,7 @@ mod policies;
 mod settings;
 mod tiers;
 mod tokens;
+mod totals;
 
 use std::cell::OnceCell;
 use std::path::{Path, PathBuf};
@@ -117,7 +118,11 @@ impl<'a> Reader<'a> {
 
         let mut policies = policies::Collector::new(self, &tiers, &settings, &boot.upstream, jwt.as_mut());
         document.array("policy").for_each(|row| policies.add(&row, FileKind::Settings));
-        rows(FileKind::Policies, &mut |row| policies.add(row, FileKind::Policies));
+        let mut limits = totals::RunningSum::default();
+        rows(FileKind::Policies, &mut |row| {
+            policies.add(row, FileKind::Policies);
+            limits.add(row);
+        });
         let (policies, definitions) = policies.finish();
 
         let snapshot = Snapshot {
