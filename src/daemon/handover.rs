@@ -4,12 +4,11 @@
 //! answers that it is ready, the old process stops accepting, saves its counters and unlocks the folder. The requests
 //! that it still has are then counted and settled by the newcomer.
 
-use std::fs::{File, Permissions, TryLockError};
+use std::fs::{File, TryLockError};
 use std::io::{self, IoSlice, IoSliceMut};
 use std::mem::MaybeUninit;
 use std::net::TcpListener;
-use std::os::fd::{AsFd, AsRawFd};
-use std::os::unix::fs::PermissionsExt;
+use std::os::fd::AsFd;
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
@@ -22,29 +21,20 @@ use tokio::net::{UnixListener, UnixStream};
 use tokio::time::{sleep, timeout};
 
 use super::listeners::Listeners;
+use super::sockets::FolderSocket;
 use crate::base::files;
 use crate::config::settings::Boot;
-use crate::store;
 
 /// The version of this exchange, and the only byte that either side sends.
 const GREETING: u8 = 1;
 const REPLY_TIMEOUT: Duration = Duration::from_secs(5);
 const RELEASE_TIMEOUT: Duration = Duration::from_secs(60);
-/// A socket's path may be little longer than this.
-const LONGEST_SOCKET_PATH: usize = 100;
 
 /// Holds the folder's lock until it is dropped.
 pub struct StateFolder {
     pub path: PathBuf,
     door: Option<UnixListener>,
     _locked: File,
-}
-
-/// The socket on which the folder's owner, whoever that is by now, takes calls on its counters.
-pub struct CountersDoor {
-    pub socket: PathBuf,
-    /// A long path is reached through this.
-    _folder: File,
 }
 
 /// Without a usable folder the gateway runs all the same, and keeps nothing.
@@ -56,11 +46,11 @@ pub async fn claim(boot: &Boot) -> anyhow::Result<(Option<StateFolder>, Listener
         Some((path, folder.map_err(complain).ok()?))
     });
     let Some((path, folder)) = opened else { return Ok((None, Listeners::open(boot, Vec::new())?)) };
-    let (socket, started, mut listeners) = (socket_path(path, &folder, "handover.sock"), Instant::now(), None);
+    let (socket, started, mut listeners) = (FolderSocket::locate(path, "handover.sock")?, Instant::now(), None);
     // A file system that cannot lock gives another error, and then we go on without.
     while matches!(folder.try_lock(), Err(TryLockError::WouldBlock)) {
         if listeners.is_none()
-            && let Ok(Ok((predecessor, inherited))) = timeout(REPLY_TIMEOUT, greet(&socket)).await
+            && let Ok(Ok((predecessor, inherited))) = timeout(REPLY_TIMEOUT, greet(&socket.path)).await
         {
             listeners = Some(take_over(boot, path, predecessor, inherited).await?);
         }
@@ -72,7 +62,7 @@ pub async fn claim(boot: &Boot) -> anyhow::Result<(Option<StateFolder>, Listener
     let listeners = listeners.map_or_else(|| Listeners::open(boot, Vec::new()), Ok)?;
     files::remove_staged(path);
     let door =
-        open_door(&socket).map_err(|error| tracing::warn!("no new process will be able to take over: {error}")).ok();
+        socket.listen().map_err(|error| tracing::warn!("no new process will be able to take over: {error}")).ok();
     Ok((Some(StateFolder { path: path.clone(), door, _locked: folder }), listeners))
 }
 
@@ -98,11 +88,6 @@ async fn take_over(
 }
 
 impl StateFolder {
-    pub fn counters_door(&self) -> io::Result<CountersDoor> {
-        let folder = File::open(&self.path)?;
-        Ok(CountersDoor { socket: socket_path(&self.path, &folder, store::SOCKET_NAME), _folder: folder })
-    }
-
     /// Ready once a newcomer has taken `listeners` and said that it is ready.
     pub async fn successor(&self, listeners: Option<&Listeners>) {
         let Some(door) = &self.door else { return std::future::pending().await };
@@ -118,21 +103,6 @@ impl StateFolder {
             }
         }
     }
-}
-
-fn socket_path(path: &Path, folder: &File, name: &str) -> PathBuf {
-    let direct = path.join(name);
-    if direct.as_os_str().len() <= LONGEST_SOCKET_PATH {
-        direct
-    } else {
-        format!("/proc/self/fd/{}/{name}", folder.as_raw_fd()).into()
-    }
-}
-
-pub fn open_door(socket: &Path) -> io::Result<UnixListener> {
-    let _ = std::fs::remove_file(socket);
-    let door = UnixListener::bind(socket)?;
-    std::fs::set_permissions(socket, Permissions::from_mode(0o600)).map(|()| door)
 }
 
 fn send_listeners(newcomer: &UnixStream, listeners: Option<&Listeners>) -> io::Result<()> {

@@ -5,6 +5,7 @@ mod handover;
 mod housekeeping;
 mod listeners;
 mod saving;
+mod sockets;
 mod withdrawals;
 
 use std::net::SocketAddr;
@@ -19,9 +20,10 @@ use tokio::task::{JoinSet, spawn_blocking};
 use tokio::time::{Instant, sleep, sleep_until};
 
 pub use self::bell::Bell;
-use self::handover::{CountersDoor, StateFolder};
+use self::handover::StateFolder;
 use self::housekeeping::Housekeeping;
 use self::listeners::Listeners;
+use self::sockets::FolderSocket;
 use crate::admin::auth::Accounts;
 use crate::admin::{self, Admin};
 use crate::base::background::Repeating;
@@ -55,7 +57,8 @@ pub struct Daemon {
     listeners: Option<Listeners>,
     /// `None` once a successor has the state.
     state: Option<State>,
-    counters_door: Option<CountersDoor>,
+    /// Where the state folder's owner, whoever that is by now, takes calls on its counters.
+    counters_door: Option<FolderSocket>,
     _tasks: JoinSet<()>,
 }
 
@@ -110,8 +113,9 @@ impl Daemon {
             gate: Default::default(),
         });
         let saving = saving::start(&proxy, state_dir.as_deref())?;
-        let counters_door = folder.as_ref().and_then(|folder| folder.counters_door().ok());
-        match counters_door.as_ref().map(|door| handover::open_door(&door.socket)) {
+        let counters_door =
+            folder.as_ref().and_then(|folder| FolderSocket::locate(&folder.path, crate::store::SOCKET_NAME).ok());
+        match counters_door.as_ref().map(FolderSocket::listen) {
             Some(Ok(listener)) => drop(tasks.spawn(shared.store.serve_predecessors(listener))),
             Some(Err(error)) => tracing::warn!("a process that this one took over from cannot settle: {error}"),
             None => {}
@@ -201,7 +205,7 @@ impl Daemon {
     async fn release_state(&mut self, has_successor: bool) {
         let Some(State { mut admin, housekeeping, saving, folder }) = self.state.take() else { return };
         admin.shutdown().await;
-        let successor = self.counters_door.as_ref().filter(|_| has_successor).map(|door| door.socket.clone());
+        let successor = self.counters_door.as_ref().filter(|_| has_successor).map(|door| door.path.clone());
         self.proxy.shared.store.retire(successor);
         let _ = spawn_blocking(move || {
             drop(saving);

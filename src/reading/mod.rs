@@ -52,9 +52,10 @@ pub struct Readings<'a> {
 impl<'a> Readings<'a> {
     #[inline]
     pub fn of(head: &'a RequestHead, case_sensitive: bool) -> Self {
-        let paths = smallvec::smallvec![path::usual(head.path(), case_sensitive)];
+        let usual = path::usual(head.path(), case_sensitive);
+        let paths = smallvec::smallvec![usual.clone().unwrap_or("/".into())];
         let mut readings = Self { paths, overrides: Vec::new(), is_preflight: false, ambiguity: None };
-        readings.ambiguity = readings.add_others(head, case_sensitive).err();
+        readings.ambiguity = usual.and_then(|_| readings.add_others(head, case_sensitive)).err();
         readings
     }
 

@@ -14,6 +14,8 @@ pub const OVERRIDE_FIELDS: [&str; 2] = ["x-original-url", "x-rewrite-url"];
 const MAX_DOUBTFUL_BYTES: usize = 8 << 10;
 const MAX_DOUBTFUL_SEGMENTS: usize = 256;
 const MAX_READINGS: usize = 16;
+const TOO_LONG: Ambiguous =
+    Ambiguous("A path that backends may read in several ways is limited to 8 KiB and 256 segments");
 const TOO_MANY: Ambiguous = Ambiguous("The path can be read in too many ways");
 
 pub type Paths<'a> = SmallVec<[Cow<'a, str>; 1]>;
@@ -32,20 +34,25 @@ enum Dots {
 
 /// How most backends read `raw`. It starts with a slash, and is borrowed only if there is no other reading.
 #[inline]
-pub fn usual(raw: &str, case_sensitive: bool) -> Cow<'_, str> {
-    if is_normal(raw, case_sensitive) { raw.into() } else { normalise(raw, Dots::AfterMerging, case_sensitive).into() }
+pub fn usual(raw: &str, case_sensitive: bool) -> Result<Cow<'_, str>, Ambiguous> {
+    if is_normal(raw, case_sensitive) {
+        return Ok(raw.into());
+    }
+    if has_too_many_segments(raw) {
+        return Err(TOO_LONG);
+    }
+    Ok(normalise(raw, Dots::AfterMerging, case_sensitive).into())
 }
 
 /// Adds the ways other than the [`usual`] one in which backends read `raw`.
 pub(super) fn add_readings(paths: &mut Paths<'_>, raw: &str, case_sensitive: bool) -> Result<(), Ambiguous> {
-    let too_long = Ambiguous("A path that backends read in several ways may have 8 KiB and 256 segments");
-    let spellings = spellings(raw).ok_or(too_long)?;
+    let spellings = spellings(raw).ok_or(TOO_LONG)?;
     if spellings.len() == 1 && !has_dot_segment(raw) {
         return Ok(());
     }
     for spelling in spellings {
-        if spelling.len() > MAX_DOUBTFUL_BYTES || spelling.matches('/').count() > MAX_DOUBTFUL_SEGMENTS {
-            return Err(too_long);
+        if spelling.len() > MAX_DOUBTFUL_BYTES || has_too_many_segments(&spelling) {
+            return Err(TOO_LONG);
         }
         let treatments = [Dots::AfterMerging, Dots::BeforeMerging, Dots::LiteralOnly, Dots::Kept];
         for dots in &treatments[..if has_dot_segment(&spelling) { treatments.len() } else { 1 }] {
@@ -63,7 +70,7 @@ pub(super) fn add_readings(paths: &mut Paths<'_>, raw: &str, case_sensitive: boo
 
 pub(super) fn add_from_field(paths: &mut Paths<'_>, value: &[u8], case_sensitive: bool) -> Result<(), Ambiguous> {
     let head = RequestHead { target: String::from_utf8_lossy(value).into_owned(), ..RequestHead::default() };
-    let named = usual(head.path(), case_sensitive);
+    let named = usual(head.path(), case_sensitive)?;
     if !paths.contains(&named) {
         paths.push(named.into_owned().into());
     }
@@ -145,8 +152,11 @@ fn decoded_again(raw: &str) -> String {
 /// The byte behind each escape.
 fn escapes(raw: &str) -> impl Iterator<Item = u8> {
     let digit = |at: usize| char::from(*raw.as_bytes().get(at)?).to_digit(16);
-    let starts = raw.bytes().enumerate().filter(|(_, byte)| *byte == b'%');
-    starts.filter_map(move |(at, _)| Some((digit(at + 1)? * 16 + digit(at + 2)?) as u8))
+    memchr::memchr_iter(b'%', raw.as_bytes()).filter_map(move |at| Some((digit(at + 1)? * 16 + digit(at + 2)?) as u8))
+}
+
+fn has_too_many_segments(raw: &str) -> bool {
+    memchr::memchr_iter(b'/', raw.as_bytes()).nth(MAX_DOUBTFUL_SEGMENTS).is_some()
 }
 
 fn has_dot_segment(raw: &str) -> bool {
@@ -197,17 +207,17 @@ mod tests {
     use super::*;
 
     fn readings(raw: &str) -> Result<Paths<'_>, Ambiguous> {
-        let mut paths = smallvec::smallvec![usual(raw, false)];
+        let mut paths = smallvec::smallvec![usual(raw, false)?];
         add_readings(&mut paths, raw, false).map(|()| paths)
     }
 
     #[test]
     fn spellings_of_one_path_agree() {
         for raw in ["/login/", "//login", "/x/../login", "/./LOGIN", "/%6cogin;jsessionid=1", "/x/%2e%2E/login"] {
-            assert_eq!(usual(raw, false), "/login", "{raw}");
+            assert_eq!(usual(raw, false).unwrap(), "/login", "{raw}");
         }
-        assert_eq!(usual("/users/a%40b", false), "/users/a@b");
-        assert_eq!(usual("/Login/", true), "/Login");
+        assert_eq!(usual("/users/a%40b", false).unwrap(), "/users/a@b");
+        assert_eq!(usual("/Login/", true).unwrap(), "/Login");
     }
 
     #[test]
@@ -222,7 +232,7 @@ mod tests {
 
     #[test]
     fn only_a_path_with_several_readings_is_limited_in_length() {
-        assert_eq!(readings(&"/A%40b".repeat(9000)).map(|paths| paths.len()), Ok(1));
+        assert_eq!(readings(&"A%40b".repeat(9000)).map(|paths| paths.len()), Ok(1));
         assert!(readings(&("/a".repeat(300) + "/..")).is_err());
         assert!(readings(&("/".to_owned() + &"a".repeat(9000) + "%2F")).is_err());
     }
