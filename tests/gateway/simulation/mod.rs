@@ -1,0 +1,46 @@
+//! The real pipeline, stores and ledger on an injected clock, under drawn configurations, traffic and events, judged by a
+//! model that is too simple to be wrong.
+//!
+//! `tests/simulate 2000` runs that many seeds on each store, and `tests/simulate 1 417` runs seed 417.
+
+mod events;
+mod model;
+mod node;
+mod plan;
+mod traffic;
+mod world;
+
+use std::panic::{AssertUnwindSafe, catch_unwind};
+
+use self::world::World;
+use crate::support::*;
+
+const STEPS: usize = 150;
+
+fn run_seeds(redis: Option<&Redis>) {
+    let setting = |name, usual| std::env::var(name).map_or(usual, |text: String| text.parse().unwrap());
+    let (first, count) = (setting("SIMULATION_FIRST", 0), setting("SIMULATION_SEEDS", 60));
+    for seed in first..first + count {
+        let runtime = gateway::daemon::control_runtime().unwrap();
+        let mut world = runtime.block_on(World::new(seed, redis));
+        let outcome = catch_unwind(AssertUnwindSafe(|| {
+            runtime.block_on(async {
+                for _ in 0..STEPS {
+                    world.step().await;
+                }
+                world.wind_down().await;
+            });
+        }));
+        assert!(outcome.is_ok(), "seed {seed} failed:\n{}", world.story());
+    }
+}
+
+#[test]
+fn on_the_embedded_store() {
+    run_seeds(None);
+}
+
+#[test]
+fn on_redis() {
+    run_seeds(Some(&Redis::start()));
+}
