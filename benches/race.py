@@ -16,6 +16,7 @@ from functools import partial
 
 import peers
 from rig import (
+    GATEWAY,
     LOAD_CORE,
     PROXY_CORE,
     Load,
@@ -119,6 +120,21 @@ class Race:
             self.verdicts.at_most(f"{work}, embedded / the better peer", embedded / min(nginx, haproxy), targets[0])
             self.verdicts.at_most(f"{work}, Redis / the Lua peer", on_redis / lua, targets[1])
 
+    def against_build(self, other: str) -> None:
+        """Judges by the median of the rounds' ratios, since neighbouring turns meet the same noise."""
+        for work, limit, keys in ("Forwarded", GENEROUS, CLIENTS), ("Refused", 10, 1):
+            entrant = partial(Contender, drive=self.keys(keys), refuses=work == "Refused")
+            settings = gateway_settings(self.backend, f"minute = {limit}")
+            ours, theirs = (
+                entrant(
+                    binary, self.rig.gateway(self.rig.configure(settings, clients=clients_csv(CLIENTS)), binary=binary)
+                )
+                for binary in (GATEWAY, other)
+            )
+            self.run(work, ours, theirs)
+            ratios = [own / others for own, others in zip(ours.micros, theirs.micros, strict=True)]
+            self.verdicts.at_most(f"{work}, this build / the other", statistics.median(ratios), 1.03)
+
     def at_scale(self) -> None:
         one = f"id,endpoint,client,ip_or_cidr,limit\nitems,/api/items,,,{GENEROUS}/min\n"
         kinds = ("p{0},/api/r{0}/:id,,,5/s\n", "p{0},/other,client-{0},,5/s\n", "p{0},/api/*,,10.{1}.{2}.0/24,5/s\n")
@@ -194,13 +210,17 @@ def main() -> None:
     parts = {"peers": Race.against_peers, "scale": Race.at_scale, "other": Race.other_work}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", choices=parts)
+    parser.add_argument("--against", metavar="BINARY", help="race only against another build of the gateway")
     parser.add_argument("--rounds", type=int, default=15)
     parser.add_argument("--seconds", type=int, default=2)
     options = parser.parse_args()
     with rig() as bench:
         race = Race(bench, options.rounds, options.seconds)
-        for name in [options.only] if options.only else parts:
-            parts[name](race)
+        if options.against:
+            race.against_build(options.against)
+        else:
+            for name in [options.only] if options.only else parts:
+                parts[name](race)
     race.verdicts.exit()
 
 

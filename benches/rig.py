@@ -112,9 +112,11 @@ class Rig:
         (folder / "gateway.toml").write_text(settings)
         return folder / "gateway.toml"
 
-    def gateway(self, config: Path, cores: set[int] | None = PROXY_CORE, port: int = 0) -> Server:
+    def gateway(
+        self, config: Path, cores: set[int] | None = PROXY_CORE, port: int = 0, binary: str = GATEWAY
+    ) -> Server:
         port = port or free_port()
-        command = [GATEWAY, "--config", str(config), "--listen", f"127.0.0.1:{port}"]
+        command = [binary, "--config", str(config), "--listen", f"127.0.0.1:{port}"]
         return self.start(command, port, cores, ready="is listening on")
 
     def wrk_script(self, header: str, values: list[str] | int, extra: str = "") -> Path:
