@@ -8,10 +8,10 @@ use gateway::limit::{Algorithm, Counter, Rate, Rule};
 use gateway::message::RequestHead;
 use gateway::policy::{Facts, Matcher, Part, Pattern, Policies, Policy, Seen};
 use gateway::reading::Readings;
-use strum::IntoEnumIterator;
+use strum::VariantArray;
 
 fn algorithms(criterion: &mut Criterion) {
-    for algorithm in Algorithm::iter() {
+    for &algorithm in Algorithm::VARIANTS {
         let rule = Rule::new(algorithm, Rate::parse_list("1000000/min").unwrap()[0], None);
         let (mut counter, mut now) = (Counter::default(), 1_800_000_000_000);
         criterion.bench_function(algorithm.name(), |bencher| {

@@ -14,7 +14,7 @@ pub use key::{CounterKey, digest};
 pub use rate::{MAX_LIMIT, Rate, Window};
 use serde::{Deserialize, Serialize};
 use smallvec::SmallVec;
-use strum::{EnumIter, IntoStaticStr};
+use strum::{IntoStaticStr, VariantArray};
 
 use crate::base::clock::{DAY, SECOND};
 
@@ -22,7 +22,7 @@ use crate::base::clock::{DAY, SECOND};
 pub const LEASE: u64 = 15 * SECOND;
 
 /// The numbers are part of stored counter keys.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize, EnumIter, IntoStaticStr)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize, VariantArray, IntoStaticStr)]
 #[strum(serialize_all = "snake_case")]
 pub enum Algorithm {
     #[default]
@@ -34,14 +34,6 @@ pub enum Algorithm {
 }
 
 impl Algorithm {
-    pub const NAMES: [(&str, Self); 5] = [
-        ("sliding_window", Self::SlidingWindow),
-        ("fixed_window", Self::FixedWindow),
-        ("token_bucket", Self::TokenBucket),
-        ("leaky_bucket", Self::LeakyBucket),
-        ("concurrency", Self::Concurrency),
-    ];
-
     pub fn name(self) -> &'static str {
         self.into()
     }
@@ -193,7 +185,7 @@ impl Counter {
 }
 
 /// What happens to a request whose counter cannot be reached.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize, EnumIter, IntoStaticStr)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize, VariantArray, IntoStaticStr)]
 #[strum(serialize_all = "snake_case")]
 pub enum FailureMode {
     #[default]
@@ -203,8 +195,6 @@ pub enum FailureMode {
 }
 
 impl FailureMode {
-    pub const NAMES: [(&str, Self); 3] = [("open", Self::Open), ("local", Self::Local), ("closed", Self::Closed)];
-
     pub fn name(self) -> &'static str {
         self.into()
     }

@@ -1,7 +1,7 @@
 //! Each algorithm against a model that is too simple to be wrong.
 
 use proptest::prelude::*;
-use strum::IntoEnumIterator;
+use strum::VariantArray;
 
 use super::*;
 use crate::base::clock::{DAY, MINUTE};
@@ -134,7 +134,7 @@ proptest! {
 
     #[test]
     fn the_wait_is_the_first_moment_that_fits(kind in 0..4usize, limit in 3..200u64, requests in traffic(300)) {
-        let rule = rule(Algorithm::iter().nth(kind).unwrap(), limit, 700, None);
+        let rule = rule(Algorithm::VARIANTS[kind], limit, 700, None);
         let mut counter = Counter::default();
         for (now, cost) in requests {
             let Standing { fits, wait, .. } = take(&mut counter, &rule, now, cost);
@@ -145,7 +145,7 @@ proptest! {
 
     #[test]
     fn a_backward_clock_grants_nothing(kind in 0..5usize, limit in 1..20u64, back in 1..DAY) {
-        let rule = rule(Algorithm::iter().nth(kind).unwrap(), limit, MINUTE, None);
+        let rule = rule(Algorithm::VARIANTS[kind], limit, MINUTE, None);
         let mut counter = Counter::default();
         let times = (0..60).map(|step| if step % 2 == 0 { START } else { START - back });
         let admitted = times.filter(|now| take(&mut counter, &rule, *now, 1).fits).count();

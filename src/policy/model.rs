@@ -3,6 +3,7 @@
 use std::cmp::Reverse;
 
 use ipnet::IpNet;
+use strum::{IntoStaticStr, VariantArray};
 
 use super::{Facts, Part, Pattern, Reading, Terms};
 use crate::identity::clients::{Client, Fingerprint, TierId};
@@ -66,14 +67,16 @@ impl Limit {
     }
 }
 
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, VariantArray, IntoStaticStr)]
+#[strum(serialize_all = "snake_case")]
 pub enum Mode {
     #[default]
     Enforce,
     Shadow,
 }
 
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, VariantArray, IntoStaticStr)]
+#[strum(serialize_all = "snake_case")]
 pub enum OnMissing {
     #[default]
     Shared,

@@ -8,7 +8,7 @@ use gateway::limit::{Algorithm, CounterKey, Rate, Rule, Window};
 use gateway::store::{Amendment, Answers, Change, Claim, Counters, Receipt, Reset, Store};
 use proptest::prelude::*;
 use proptest::test_runner::{Config, RngSeed, TestRunner};
-use strum::IntoEnumIterator;
+use strum::VariantArray;
 use tokio::runtime::Runtime;
 
 use crate::support::*;
@@ -97,11 +97,7 @@ fn both_stores_give_the_same_answers_to_random_traffic() {
             now = now.saturating_add_signed(gap);
             let claim =
                 |(number, ((kind, limit, window, burst), (cost, shadow))): (u16, (&(usize, _, _, _), &(u64, bool)))| {
-                    let rule = Rule::new(
-                        Algorithm::iter().nth(*kind).unwrap(),
-                        Rate { limit: *limit, window: *window },
-                        *burst,
-                    );
+                    let rule = Rule::new(Algorithm::VARIANTS[*kind], Rate { limit: *limit, window: *window }, *burst);
                     let key = CounterKey { subject, detail: 0, rule: 1 + u64::from(number) };
                     Claim { group: number * u16::from(*shadow), ..Claim::new(key, rule, cost * limit.div_ceil(50)) }
                 };

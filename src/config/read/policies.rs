@@ -5,15 +5,15 @@ use std::sync::Arc;
 use super::{Reader, clients, tiers};
 use crate::base::Map;
 use crate::base::invalid::{Fault, Parsed, not_a, quoted};
-use crate::base::values::{self, choice, list, number};
+use crate::base::values::{self, list, number};
 use crate::config::format::{Cell, Row, Schema};
 use crate::config::settings::{Settings, Upstream};
 use crate::config::{Definition, FileKind, Severity, Tiers};
 use crate::identity::clients::{Client, Fingerprint};
 use crate::identity::jwt::JwtRules;
 use crate::identity::{networks, sealing};
-use crate::limit::{Algorithm, FailureMode, MAX_LIMIT, Rate, Rule, Window, digest};
-use crate::policy::{Cost, Limit, Matcher, Mode, OnMissing, Origin, Part, Pattern, Policy, Statuses, Terms};
+use crate::limit::{Algorithm, MAX_LIMIT, Rate, Rule, Window, digest};
+use crate::policy::{Cost, Limit, Matcher, Origin, Part, Pattern, Policy, Statuses, Terms};
 
 /// These are routes under `/admin/policies/`.
 const RESERVED_IDS: [&str; 5] = ["reload", "rollback", "validate", "stats", "history"];
@@ -96,8 +96,6 @@ impl<'a> Collector<'a> {
             self.file = row.file.into();
         }
         let (matcher, can_match) = self.matcher(row);
-        let modes = [("enforce", Mode::Enforce), ("shadow", Mode::Shadow)];
-        let on_missing = [("shared", OnMissing::Shared), ("skip", OnMissing::Skip), ("reject", OnMissing::Reject)];
         let mut policy = Policy {
             origin: Origin::Written { file: Arc::clone(&self.file), line: row.line },
             matcher,
@@ -108,10 +106,10 @@ impl<'a> Collector<'a> {
                 count_on: row.get("count_on", Statuses::parse).unwrap_or_default(),
                 reset_on: row.get("reset_on", Statuses::parse).unwrap_or_default(),
             },
-            mode: row.get("mode", |text| choice(text, &modes)).unwrap_or_default(),
-            on_missing: row.get("on_missing", |text| choice(text, &on_missing)).unwrap_or_default(),
+            mode: row.get("mode", values::variant).unwrap_or_default(),
+            on_missing: row.get("on_missing", values::variant).unwrap_or_default(),
             message: row.get("message", |text| Ok(text.to_lowercase())),
-            on_failure: row.get("on_failure", |text| choice(text, &FailureMode::NAMES)),
+            on_failure: row.get("on_failure", values::variant),
             hidden: row.get("headers", values::boolean) == Some(false),
             ..Policy::default()
         };
@@ -228,7 +226,7 @@ fn unless_any<T>(row: &Row<'_>, name: &'static str, parse: impl Fn(&str) -> Pars
 }
 
 fn rules(row: &Row<'_>) -> Vec<Rule> {
-    let algorithm = row.get("algorithm", |text| choice(text, &Algorithm::NAMES)).unwrap_or_default();
+    let algorithm = row.get("algorithm", values::variant::<Algorithm>).unwrap_or_default();
     let least_burst = u64::from(algorithm != Algorithm::LeakyBucket);
     let burst = row.get("burst", |text| number(text, least_burst..=MAX_LIMIT));
     let window = row.get("window", Window::parse);
@@ -331,7 +329,7 @@ fn derived_id(policy: &Policy, row: &Row<'_>, can_match: bool) -> String {
         unless_any(row, "tier", |name| Ok(name.to_lowercase())).unwrap_or_default(),
         policy.layer.clone(),
         policy.describe_per(),
-        (if policy.mode == Mode::Shadow { "shadow" } else { "enforce" }).to_owned(),
+        <&str>::from(policy.mode).to_owned(),
     ];
     let words: Vec<&str> = shape.split(|c: char| !c.is_ascii_alphanumeric()).filter(|word| !word.is_empty()).collect();
     let slug = if words.is_empty() { "any".to_owned() } else { words.join("-") };

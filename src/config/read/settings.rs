@@ -12,7 +12,7 @@ use crate::config::settings::{Alerts, BanRule, Boot, Headers, Settings, Upstream
 use crate::identity::address::AddressRules;
 use crate::identity::jwt::JwtRules;
 use crate::identity::networks;
-use crate::limit::{Algorithm, FailureMode, Rate, Rule, Window};
+use crate::limit::{Algorithm, Rate, Rule, Window};
 use crate::policy::{Limit, Part, Policy};
 
 /// Also gives the token rules, if any, and the built-in policy for CORS preflights.
@@ -41,7 +41,7 @@ pub fn read(
         max_inspected_body: body_limit(&matching, 64 << 10),
         max_signed_body: body_limit(&signatures, 1 << 20),
         max_signature_age: signatures.get("max_age", |text| duration(text, SECOND..=HOUR)).unwrap_or(5 * MINUTE),
-        on_failure: store.get("on_failure", |text| choice(text, &FailureMode::NAMES)).unwrap_or_default(),
+        on_failure: store.get("on_failure", values::variant).unwrap_or_default(),
         headers: read_headers(&document.table("headers")),
         cors_origins: cors.get("origins", |text| list(text, origin)).unwrap_or_default(),
         alerts: read_alerts(reader, &document.table("alerts")),
