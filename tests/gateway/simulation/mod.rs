@@ -20,6 +20,7 @@ const STEPS: usize = 150;
 fn run_seeds(redis: Option<&Redis>) {
     let setting = |name, usual| std::env::var(name).map_or(usual, |text: String| text.parse().unwrap());
     let (first, count) = (setting("SIMULATION_FIRST", 0), setting("SIMULATION_SEEDS", 60));
+    let mut failed = Vec::new();
     for seed in first..first + count {
         let runtime = gateway::daemon::control_runtime().unwrap();
         let mut world = runtime.block_on(World::new(seed, redis));
@@ -31,8 +32,12 @@ fn run_seeds(redis: Option<&Redis>) {
                 world.wind_down().await;
             });
         }));
-        assert!(outcome.is_ok(), "seed {seed} failed:\n{}", world.story());
+        if outcome.is_err() {
+            eprintln!("seed {seed} failed:\n{}", world.story());
+            failed.push(seed);
+        }
     }
+    assert!(failed.is_empty(), "these seeds failed: {failed:?}");
 }
 
 #[test]

@@ -45,6 +45,8 @@ struct Entry {
     at: u64,
     units: u64,
     refunded: u64,
+    /// What a refund may have taken that was meant for a charge from before a reset.
+    doubtful: u64,
     /// The limit then in force.
     limit: u64,
     /// When the fixed window that it fell in opened.
@@ -62,18 +64,19 @@ impl Model {
     pub fn used(&self, name: &Name, bound: Bound, now: u64) -> RangeInclusive<u64> {
         let entries = self.counters.get(name).map_or(&[][..], Vec::as_slice);
         let kept = |entry: &Entry| entry.units - entry.refunded;
+        let certain = |entry: &Entry| kept(entry).saturating_sub(entry.doubtful);
         match bound.algorithm {
             Algorithm::SlidingWindow | Algorithm::Concurrency => {
                 let merges = entries.iter().any(|entry| entry.limit > 128);
                 let longest = bound.window + if merges { bound.window / 100 } else { 0 };
-                let least = entries.iter().filter(|entry| entry.at + bound.window > now).map(kept).sum();
+                let least = entries.iter().filter(|entry| entry.at + bound.window > now).map(certain).sum();
                 // What is given back after its window has ended may stay for the rest of that 1%.
                 let held = |entry: &Entry| if entry.at + bound.window > now { kept(entry) } else { entry.units };
                 least..=entries.iter().filter(|entry| entry.at + longest > now).map(held).sum()
             }
             Algorithm::FixedWindow => {
-                let used = entries.iter().filter(|entry| entry.opened + bound.window > now).map(kept).sum();
-                used..=used
+                let current = entries.iter().filter(|entry| entry.opened + bound.window > now);
+                current.clone().map(certain).sum()..=current.map(kept).sum()
             }
             // A refund may come too late to count, so the two ends are with every refund and with none.
             Algorithm::TokenBucket | Algorithm::LeakyBucket => {
@@ -83,7 +86,7 @@ impl Model {
                     });
                     debt.saturating_sub((now - then) * bound.limit).div_ceil(bound.window)
                 };
-                level(&kept)..=level(&|entry| entry.units)
+                level(&certain)..=level(&|entry| entry.units)
             }
         }
     }
@@ -103,14 +106,16 @@ impl Model {
         let in_open_window =
             entries.iter().find(|entry| entry.opened + bound.window > at && entry.units > entry.refunded);
         let opened = in_open_window.map_or(at, |entry| entry.opened);
-        entries.push(Entry { id: self.charges, at, units, refunded: 0, limit: bound.limit, opened });
+        entries.push(Entry { id: self.charges, at, units, refunded: 0, doubtful: 0, limit: bound.limit, opened });
         self.charges
     }
 
     pub fn refund(&mut self, name: &Name, id: usize, units: u64) {
-        let entry = self.counters.get_mut(name).and_then(|entries| entries.iter_mut().find(|entry| entry.id == id));
-        if let Some(entry) = entry {
-            entry.refunded += units;
+        let Some(entries) = self.counters.get_mut(name) else { return };
+        match entries.iter_mut().find(|entry| entry.id == id) {
+            Some(entry) => entry.refunded += units,
+            // The manual lists this among the exceptions.
+            None => entries.iter_mut().for_each(|entry| entry.doubtful += units),
         }
     }
 
