@@ -80,13 +80,15 @@ impl Model {
             }
             // A refund may come too late to count, so the two ends are with every refund and with none.
             Algorithm::TokenBucket | Algorithm::LeakyBucket => {
-                let level = |units: &dyn Fn(&Entry) -> u64| {
+                let level = |units: &dyn Fn(&Entry) -> u64, slowest: u64| {
                     let (debt, then) = entries.iter().fold((0u64, 0), |(debt, then), entry| {
-                        (debt.saturating_sub((entry.at - then) * entry.limit) + units(entry) * bound.window, entry.at)
+                        let drained = (entry.at - then) * entry.limit.max(slowest);
+                        (debt.saturating_sub(drained) + units(entry) * bound.window, entry.at)
                     });
-                    debt.saturating_sub((now - then) * bound.limit).div_ceil(bound.window)
+                    debt.saturating_sub((now - then) * bound.limit.max(slowest)).div_ceil(bound.window)
                 };
-                level(&certain)..=level(&|entry| entry.units)
+                // Under a limit of 0, which refuses all anyway, a debt is forgotten as under a limit of 1.
+                level(&certain, 1)..=level(&|entry| entry.units, 0)
             }
         }
     }
@@ -112,11 +114,13 @@ impl Model {
 
     pub fn refund(&mut self, name: &Name, id: usize, units: u64) {
         let Some(entries) = self.counters.get_mut(name) else { return };
-        match entries.iter_mut().find(|entry| entry.id == id) {
-            Some(entry) => entry.refunded += units,
-            // The manual lists this among the exceptions.
-            None => entries.iter_mut().for_each(|entry| entry.doubtful += units),
-        }
+        let own = entries.iter_mut().find(|entry| entry.id == id);
+        let astray = own.map_or(units, |entry| {
+            entry.refunded += units;
+            entry.doubtful.min(units)
+        });
+        // The manual lists this among the exceptions.
+        entries.iter_mut().for_each(|entry| entry.doubtful += astray);
     }
 
     pub fn clear(&mut self, goes: impl Fn(&Name) -> bool) {
