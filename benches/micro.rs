@@ -3,9 +3,9 @@
 use std::hint::black_box;
 
 use criterion::{Criterion, criterion_group, criterion_main};
+use gateway::base::head::RequestHead;
 use gateway::identity::Caller;
 use gateway::limit::{Algorithm, Counter, Rate, Rule};
-use gateway::message::RequestHead;
 use gateway::policy::{Facts, Matcher, Part, Pattern, Policies, Policy, Seen};
 use gateway::reading::Readings;
 use strum::VariantArray;

@@ -10,7 +10,6 @@ pub mod config;
 pub mod daemon;
 pub mod identity;
 pub mod limit;
-pub mod message;
 pub mod observe;
 pub mod pipeline;
 pub mod policy;

@@ -1,10 +1,12 @@
-//! Small pieces with no knowledge of rate limiting: time, text values, files, TLS and outbound calls.
+//! Small pieces with no knowledge of rate limiting: time, text values, request heads, files, TLS and outbound calls.
 
 pub mod background;
 pub mod clock;
 pub mod dates;
 pub mod fetch;
+pub mod fields;
 pub mod files;
+pub mod head;
 pub mod invalid;
 pub mod masking;
 pub mod spreadsheet;

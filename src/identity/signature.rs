@@ -1,10 +1,12 @@
 //! HTTP message signatures (RFC 9421) with `hmac-sha256`, and content digests (RFC 9530).
 
 use hmac::{Hmac, KeyInit, Mac};
+use http::header::CONNECTION;
 use sfv::{Dictionary, FieldType, InnerList, ListEntry, Parser};
 use sha2::{Digest, Sha256, Sha512};
 
-use crate::message::{Known, RequestHead};
+use crate::base::fields::Fields;
+use crate::base::head::RequestHead;
 
 const MAX_COMPONENTS: usize = 64;
 
@@ -45,7 +47,7 @@ pub fn verify<'a>(
 
 /// Also run for an empty body, or a signed request could be sent with its body removed.
 pub fn verify_digest(head: &RequestHead, body: &[u8]) -> Result<(), Flaw> {
-    if body.is_empty() && head.fields.named("content-digest").next().is_none() {
+    if body.is_empty() && head.fields.all("content-digest").next().is_none() {
         return Ok(());
     }
     let digests = dictionary(head, "content-digest").unwrap_or_default();
@@ -78,7 +80,7 @@ fn signature_base(head: &RequestHead, input: &InnerList, scheme: &str) -> Result
         return Err("A signature may cover up to 64 components");
     }
     // The backend would never receive such a field.
-    if names.iter().any(|name| head.fields.has_token(Known::Connection, name)) {
+    if names.iter().any(|name| head.fields.has_token(CONNECTION, name)) {
         return Err("A signed component is named in Connection");
     }
     check_coverage(head, &names)?;
@@ -119,7 +121,7 @@ fn component(head: &RequestHead, name: &str, scheme: &str) -> Option<Vec<u8>> {
 }
 
 fn combined(head: &RequestHead, name: &str) -> Option<Vec<u8>> {
-    let lines: Vec<&[u8]> = head.fields.named(name).collect();
+    let lines: Vec<&[u8]> = head.fields.all(name).collect();
     (!lines.is_empty()).then(|| lines.join(&b", "[..]))
 }
 
@@ -151,9 +153,9 @@ mod tests {
         );
         let mac = Hmac::<Sha256>::new_from_slice(b"secret").unwrap().chain_update(base).finalize().into_bytes();
         let mut head = RequestHead::described(method, target).unwrap();
-        head.fields.push("Host", "API.test:80");
-        head.fields.push("Signature-Input", format!("a={input}"));
-        head.fields.push("Signature", format!("a=:{}:", BASE64_STANDARD.encode(mac)));
+        head.add_field("Host", "API.test:80").unwrap();
+        head.add_field("Signature-Input", &format!("a={input}")).unwrap();
+        head.add_field("Signature", &format!("a=:{}:", BASE64_STANDARD.encode(mac))).unwrap();
         head
     }
 
@@ -179,8 +181,8 @@ mod tests {
         #[test]
         fn made_up_inputs_never_pass(input in r#"a=\(("@?[a-z-]{0,9}" ?){0,4}\)(;created=-?[0-9]{1,15})?;keyid="acme""#) {
             let mut head = RequestHead::described("GET", "/").unwrap();
-            head.fields.push("Signature-Input", input);
-            head.fields.push("Signature", "a=:AAAA:");
+            head.add_field("Signature-Input", &input).unwrap();
+            head.add_field("Signature", "a=:AAAA:").unwrap();
             prop_assert!(check(&head).is_err());
         }
     }

@@ -1,8 +1,8 @@
 //! Policies to claims, and claims to a verdict.
 
 use super::{Body, Charge, Decision, Pipeline, Refusal, Verdict};
+use crate::base::head::RequestHead;
 use crate::identity::subject;
-use crate::message::RequestHead;
 use crate::policy::{Choice, Facts, Mode, Obstacle, Policy, Seen};
 use crate::reading::{self, Readings};
 use crate::store::{Answer, Answers, Applied, Claim, Claims, Unavailable};

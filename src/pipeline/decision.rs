@@ -5,17 +5,17 @@ use std::cmp::Reverse;
 use std::net::IpAddr;
 use std::time::Duration;
 
-use http::Method;
+use http::{HeaderName, Method};
 use ipnet::IpNet;
 use smallvec::SmallVec;
 
 use super::{Charge, Intent, Refusal, Request};
 use crate::base::dates;
+use crate::base::fields::{Fields, X_FORWARDED_PROTO};
 use crate::config::Snapshot;
 use crate::identity::Caller;
 use crate::identity::clients::Fingerprint;
 use crate::limit::Algorithm;
-use crate::message::Known;
 use crate::observe::{AccessLine, Event, List, Outcome, Suspicion};
 use crate::policy::{Placing, Policy};
 use crate::reading::{self, Readings, fields, path};
@@ -70,9 +70,8 @@ impl<'a> Decision<'a> {
         }
         let mut suspicions = SmallVec::new();
         let names_a_hop = || {
-            head.fields.has(Known::XForwardedFor)
-                || head.fields.has(Known::Forwarded)
-                || head.fields.named(&rules.header).next().is_some()
+            let is_about_hops = |name| name == "x-forwarded-for" || name == "forwarded" || name == rules.header;
+            head.fields.keys().map(HeaderName::as_str).any(is_about_hops)
         };
         if !peer_is_trusted && names_a_hop() {
             suspicions.push(Suspicion::SpoofedForwarding);
@@ -197,7 +196,7 @@ impl<'a> Decision<'a> {
 
     /// As the caller used it, which only a trusted proxy may tell us.
     pub(super) fn scheme(&self) -> &'static str {
-        let told = self.request.head.fields.first(Known::XForwardedProto).filter(|_| self.peer_is_trusted);
+        let told = self.request.head.fields.first(X_FORWARDED_PROTO).filter(|_| self.peer_is_trusted);
         if told.map_or(self.request.secure, |scheme| scheme.starts_with(b"https")) { "https" } else { "http" }
     }
 }

@@ -8,12 +8,12 @@ use serde_json::Value;
 
 use super::headers::{self, Seconds};
 use super::{Decision, Intent, Pipeline, Request, Verdict};
+use crate::base::head::{BodyLength, RequestHead};
 use crate::base::invalid::{Parsed, not_a};
 use crate::config::Snapshot;
 use crate::identity::clients::Client;
 use crate::identity::{address, jwt, networks, subject};
 use crate::limit::Algorithm;
-use crate::message::{BodyLength, RequestHead};
 use crate::observe::List;
 use crate::policy::{Mode, Origin, Placing, Policy};
 use crate::store::Applied;

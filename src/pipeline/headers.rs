@@ -3,16 +3,22 @@
 use std::fmt;
 use std::time::Duration;
 
+use http::header::{self, ORIGIN};
+use http::{HeaderMap, HeaderName, HeaderValue};
 use percent_encoding::{AsciiSet, CONTROLS, utf8_percent_encode};
 
 use super::Decision;
 use crate::base::clock::{MINUTE, SECOND};
+use crate::base::fields::Fields;
 use crate::limit::Algorithm;
-use crate::message::{Fields, Known};
 use crate::store::Applied;
 
 const EXPOSED: &str = "X-RateLimit-Limit, X-RateLimit-Remaining, X-RateLimit-Reset, Retry-After, RateLimit, \
                        RateLimit-Policy, RateLimit-Limit, RateLimit-Remaining, RateLimit-Reset, X-Response-Time";
+const LIMIT: HeaderName = HeaderName::from_static("x-ratelimit-limit");
+const REMAINING: HeaderName = HeaderName::from_static("x-ratelimit-remaining");
+const RESET: HeaderName = HeaderName::from_static("x-ratelimit-reset");
+const RESPONSE_TIME: HeaderName = HeaderName::from_static("x-response-time");
 const NOT_IN_QUOTES: &AsciiSet = &CONTROLS.add(b'"').add(b'\\');
 
 /// A length in milliseconds that is shown in seconds, with a fraction only if it has one.
@@ -53,37 +59,39 @@ pub fn seconds_to_reset(applied: &Applied<'_>) -> u64 {
 
 impl Decision<'_> {
     /// Adds what every reply gets, the upstream's and our own alike. `took` is the time since the request came.
-    pub fn add_fields(&self, fields: &mut Fields, took: Duration) {
-        if let Some(applied) = self.headline() {
-            fields.push_number("X-RateLimit-Limit", applied.rule().shown_limit());
-            fields.push_number("X-RateLimit-Remaining", applied.remaining());
-            fields.push_number("X-RateLimit-Reset", self.reset_field(applied));
-            if let Some(draft) = self.snapshot.settings.headers.ietf_draft {
+    pub fn add_fields(&self, fields: &mut HeaderMap, took: Duration) {
+        let (headline, headers) = (self.headline(), self.snapshot.settings.headers);
+        if let Some(applied) = headline {
+            fields.insert(LIMIT, applied.rule().shown_limit().into());
+            fields.insert(REMAINING, applied.remaining().into());
+            fields.insert(RESET, self.reset_field(applied).into());
+            if let Some(draft) = headers.ietf_draft {
                 self.add_ietf_fields(fields, draft, applied);
             }
         }
-        if self.snapshot.settings.headers.response_time && !matches!(self.verdict, super::Verdict::Healthy) {
-            fields.push("X-Response-Time", format!("{:.3}ms", took.as_secs_f64() * 1000.0));
+        let is_timed = headers.response_time && !matches!(self.verdict, super::Verdict::Healthy);
+        if is_timed && let Ok(time) = format!("{:.3}ms", took.as_secs_f64() * 1000.0).try_into() {
+            fields.insert(RESPONSE_TIME, time);
         }
-        if !fields.is_empty() && self.allowed_origin().is_some() {
-            fields.push("Access-Control-Expose-Headers", EXPOSED);
+        if (headline.is_some() || is_timed) && self.allowed_origin().is_some() {
+            fields.append(header::ACCESS_CONTROL_EXPOSE_HEADERS, HeaderValue::from_static(EXPOSED));
         }
     }
 
     /// Only for our own replies: on a forwarded one, the backend says who may read it.
-    pub(super) fn add_cors_fields(&self, fields: &mut Fields) {
+    pub(super) fn add_cors_fields(&self, fields: &mut HeaderMap) {
         if self.snapshot.settings.cors_origins.is_empty() {
             return;
         }
-        fields.push("Vary", "Origin");
+        fields.add(header::VARY, "Origin");
         let Some(origin) = self.allowed_origin() else { return };
-        fields.push("Access-Control-Allow-Origin", origin);
+        fields.add(header::ACCESS_CONTROL_ALLOW_ORIGIN, origin);
         if origin != b"*" {
-            fields.push("Access-Control-Allow-Credentials", "true");
+            fields.add(header::ACCESS_CONTROL_ALLOW_CREDENTIALS, "true");
         }
         if self.readings.is_preflight {
-            let asked = self.request.head.fields.named("access-control-request-headers");
-            asked.for_each(|names| fields.push("Access-Control-Allow-Headers", names));
+            let asked = self.request.head.fields.all("access-control-request-headers");
+            asked.for_each(|names| fields.add(header::ACCESS_CONTROL_ALLOW_HEADERS, names));
         }
     }
 
@@ -93,19 +101,21 @@ impl Decision<'_> {
     }
 
     fn allowed_origin(&self) -> Option<&[u8]> {
-        let (allowed, origin) = (&self.snapshot.settings.cors_origins, self.request.head.fields.first(Known::Origin)?);
+        let allowed = Some(&self.snapshot.settings.cors_origins).filter(|allowed| !allowed.is_empty())?;
+        let origin = self.request.head.fields.first(ORIGIN)?;
         let is_named = allowed.iter().any(|allowed| origin.eq_ignore_ascii_case(allowed.as_bytes()));
         if is_named { Some(origin) } else { allowed.iter().any(|allowed| allowed == "*").then_some(b"*") }
     }
 
-    fn add_ietf_fields(&self, fields: &mut Fields, draft: u8, applied: &Applied<'_>) {
+    fn add_ietf_fields(&self, fields: &mut HeaderMap, draft: u8, applied: &Applied<'_>) {
         let (limit, remaining, reset) = (applied.rule().shown_limit(), applied.remaining(), seconds_to_reset(applied));
+        let mut add = |name, value: String| fields.add(HeaderName::from_static(name), value);
         match draft {
-            6 => [("RateLimit-Limit", limit), ("RateLimit-Remaining", remaining), ("RateLimit-Reset", reset)]
+            6 => [("ratelimit-limit", limit), ("ratelimit-remaining", remaining), ("ratelimit-reset", reset)]
                 .into_iter()
-                .for_each(|(name, value)| fields.push_number(name, value)),
-            7 => fields.push("RateLimit", format!("limit={limit}, remaining={remaining}, reset={reset}")),
-            _ => fields.push("RateLimit", format!("{};r={remaining};t={reset}", ietf_name(applied))),
+                .for_each(|(name, value)| add(name, value.to_string())),
+            7 => add("ratelimit", format!("limit={limit}, remaining={remaining}, reset={reset}")),
+            _ => add("ratelimit", format!("{};r={remaining};t={reset}", ietf_name(applied))),
         }
         let describe = |applied: &Applied<'_>| {
             let (limit, window) = (applied.rule().shown_limit(), applied.rule().shown_window().div_ceil(SECOND));
@@ -115,7 +125,7 @@ impl Decision<'_> {
                 _ => format!("{};q={limit};w={window}", ietf_name(applied)),
             }
         };
-        fields.push("RateLimit-Policy", self.shown_limits().map(describe).collect::<Vec<_>>().join(", "));
+        add("ratelimit-policy", self.shown_limits().map(describe).collect::<Vec<_>>().join(", "));
     }
 }
 

@@ -28,9 +28,9 @@ pub use refusal::{Code, Refusal};
 pub use reply::Reply;
 
 use crate::base::clock::Clock;
+use crate::base::head::RequestHead;
 use crate::identity::clients::Client;
 use crate::identity::jwt::TokenCache;
-use crate::message::RequestHead;
 use crate::observe::List;
 use crate::store::{Counters, Ledger, Store};
 

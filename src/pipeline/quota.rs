@@ -4,7 +4,7 @@ use serde_json::{Value, json};
 
 use super::headers::{self, Seconds};
 use super::{Code, Decision, Pipeline, Refusal, Verdict};
-use crate::message::RequestHead;
+use crate::base::head::RequestHead;
 use crate::policy::Seen;
 use crate::reading::Readings;
 use crate::store::Applied;

@@ -3,103 +3,114 @@
 use std::fmt::{self, Write};
 use std::time::Duration;
 
+use bytes::Bytes;
+use http::header::{CACHE_CONTROL, CONTENT_LENGTH, CONTENT_TYPE, RETRY_AFTER, WWW_AUTHENTICATE};
+use http::{HeaderMap, HeaderName, HeaderValue, Response, StatusCode};
 use percent_encoding::{AsciiSet, CONTROLS, utf8_percent_encode};
 
 use super::headers::{self, Seconds};
 use super::{Code, Decision, Refusal, Verdict};
+use crate::base::fields::Fields;
 use crate::config::templates::{Escape, Escaping, Message, Variable};
-use crate::message::ResponseHead;
 use crate::store::Applied;
 
-const JSON: &str = "application/json";
+const JSON: HeaderValue = HeaderValue::from_static("application/json");
 const GRPC_ESCAPED: &AsciiSet = &CONTROLS.add(b'%');
 
-/// Reused from request to request.
-#[derive(Debug, Default)]
+/// A reply while it is being worded.
 pub struct Reply {
-    pub head: ResponseHead,
-    pub body: String,
+    status: u16,
+    fields: HeaderMap,
+    body: String,
 }
 
 impl Reply {
     /// For a request so broken that no decision was begun.
-    pub fn refuse(&mut self, refusal: &Refusal) {
-        self.start(refusal.status);
-        let _ = write_error(&mut self.body, refusal, |out| out.write_str(&refusal.reason), None);
-        self.finish(JSON);
+    pub fn refuse(refusal: &Refusal) -> Response<Bytes> {
+        let mut reply = Self { status: refusal.status, fields: HeaderMap::new(), body: String::new() };
+        let _ = write_error(&mut reply.body, refusal, |out| out.write_str(&refusal.reason), None);
+        reply.finish(JSON)
     }
 
-    /// For a decision that is not forwarded, or with `failure`, for one that could not be.
-    pub fn answer(&mut self, decision: &Decision<'_>, failure: Option<&Refusal>, took: Duration) {
-        self.start(200);
-        decision.add_fields(&mut self.head.fields, took);
-        decision.add_cors_fields(&mut self.head.fields);
+    /// For a decision that is not forwarded, or with `failure`, for one that could not be. `fields` is an empty map.
+    pub fn answer(
+        decision: &Decision<'_>,
+        failure: Option<&Refusal>,
+        took: Duration,
+        fields: HeaderMap,
+    ) -> Response<Bytes> {
+        let mut reply = Self { status: 200, fields, body: String::with_capacity(256) };
+        decision.add_fields(&mut reply.fields, took);
+        decision.add_cors_fields(&mut reply.fields);
         match (failure, &decision.verdict) {
-            (Some(refusal), _) | (None, Verdict::Refused(refusal)) => return self.word_refusal(decision, refusal),
-            (None, Verdict::Healthy) => self.body.push_str(r#"{"status":"healthy"}"#),
-            (None, Verdict::Quota) if !decision.limits.is_empty() => self.body = decision.quota_body().to_string(),
+            (Some(refusal), _) | (None, Verdict::Refused(refusal)) => return reply.word_refusal(decision, refusal),
+            (None, Verdict::Healthy) => reply.body.push_str(r#"{"status":"healthy"}"#),
+            (None, Verdict::Quota) if !decision.limits.is_empty() => reply.body = decision.quota_body().to_string(),
             (None, Verdict::Quota | Verdict::Admitted | Verdict::Allowlisted) => {}
         }
-        self.head.fields.push("Cache-Control", "no-store");
-        self.finish(JSON);
+        reply.finish(JSON)
     }
 
-    fn word_refusal(&mut self, decision: &Decision<'_>, refusal: &Refusal) {
+    fn word_refusal(mut self, decision: &Decision<'_>, refusal: &Refusal) -> Response<Bytes> {
         let limit = decision.headline().filter(|_| refusal.code == Code::RateLimitExceeded);
         let kind = limit.and_then(|applied| applied.policy.message.as_deref()).or(refusal.template);
         let wording =
             Wording { decision, refusal, limit, message: kind.map(|kind| decision.snapshot.messages.get(kind)) };
         if let Some(applied) = limit {
-            self.head.fields.push_number("Retry-After", headers::seconds_to_reset(applied));
+            self.fields.insert(RETRY_AFTER, headers::seconds_to_reset(applied).into());
         }
         if refusal.code == Code::Unauthorized {
-            self.head
-                .fields
-                .push("WWW-Authenticate", if decision.snapshot.jwt.is_some() { "Bearer" } else { "ApiKey" });
+            self.fields.add(WWW_AUTHENTICATE, if decision.snapshot.jwt.is_some() { "Bearer" } else { "ApiKey" });
         }
         // gRPC's refusal is a 200, which a proxy that asked for a decision would take for a yes.
         if decision.request.head.is_grpc() && !decision.snapshot.boot.decides_only() {
             return self.word_for_grpc(&wording);
         }
-        self.head.status = refusal.status;
+        self.status = refusal.status;
         // Writing to a string cannot fail.
         match wording.message.and_then(|message| Some((message, message.body.as_ref()?))) {
             Some((message, body)) => {
                 let _ = body.render(&mut self.body, message.escape, &|variable, out| {
                     wording.write_variable(variable, out, true)
                 });
-                self.finish(&message.content_type);
+                self.finish(HeaderValue::from_str(&message.content_type).unwrap_or(JSON))
             }
             None => {
                 let _ = write_error(&mut self.body, refusal, |out| wording.write_message(out), limit);
-                self.finish(JSON);
+                self.finish(JSON)
             }
         }
     }
 
     /// gRPC wants a 200 with no body, and the real status in the fields.
-    fn word_for_grpc(&mut self, wording: &Wording<'_, '_>) {
+    fn word_for_grpc(mut self, wording: &Wording<'_, '_>) -> Response<Bytes> {
         let mut message = String::new();
         let _ = wording.write_message(&mut message);
-        let fields = &mut self.head.fields;
-        fields.push("Content-Type", "application/grpc");
-        fields.push_number("grpc-status", wording.refusal.code.grpc_status());
-        fields.push("grpc-message", utf8_percent_encode(&message, GRPC_ESCAPED).to_string().trim());
+        let message = utf8_percent_encode(&message, GRPC_ESCAPED).to_string();
+        self.fields.add(CONTENT_TYPE, "application/grpc");
+        self.fields.insert("grpc-status", wording.refusal.code.grpc_status().into());
+        self.fields.add(HeaderName::from_static("grpc-message"), message.trim());
         if let Some(applied) = wording.limit {
-            fields.push_number("grpc-retry-pushback-ms", applied.standing().wait);
+            self.fields.insert("grpc-retry-pushback-ms", applied.standing().wait.into());
         }
+        self.into_response()
     }
 
-    fn start(&mut self, status: u16) {
-        self.head.reset(status);
-        self.body.clear();
-    }
-
-    fn finish(&mut self, content_type: &str) {
+    fn finish(mut self, content_type: HeaderValue) -> Response<Bytes> {
         if !self.body.is_empty() {
-            self.head.fields.push("Content-Type", content_type);
+            self.fields.insert(CONTENT_TYPE, content_type);
         }
-        self.head.fields.push_number("Content-Length", self.body.len() as u64);
+        self.fields.insert(CONTENT_LENGTH, self.body.len().into());
+        self.into_response()
+    }
+
+    fn into_response(mut self) -> Response<Bytes> {
+        // Each of them is about one caller at one moment.
+        self.fields.insert(CACHE_CONTROL, const { HeaderValue::from_static("no-store") });
+        let mut response = Response::new(Bytes::from(self.body));
+        *response.status_mut() = StatusCode::from_u16(self.status).unwrap_or(StatusCode::INTERNAL_SERVER_ERROR);
+        *response.headers_mut() = self.fields;
+        response
     }
 }
 

@@ -4,8 +4,8 @@ use std::net::IpAddr;
 
 use http::Method;
 
+use crate::base::head::RequestHead;
 use crate::identity::Caller;
-use crate::message::RequestHead;
 
 /// What is the same however the request is read.
 #[derive(Clone, Copy)]

@@ -2,10 +2,12 @@
 
 use std::ops::RangeInclusive;
 
+use http::HeaderMap;
+
+use crate::base::fields::Fields;
 use crate::base::invalid::{Parsed, not_a};
 use crate::base::values;
 use crate::limit::MAX_LIMIT;
-use crate::message::Fields;
 use crate::reading::Certainty;
 
 /// A policy's `cost`, `count_on` and `reset_on`.
@@ -31,11 +33,11 @@ pub struct Statuses(Vec<RangeInclusive<u16>>);
 pub enum Ending<'a> {
     Replied {
         status: u16,
-        fields: &'a Fields,
+        fields: &'a HeaderMap,
     },
     /// The upstream replied after the client had left. Its cost is owed, and nothing is given back.
     Abandoned {
-        fields: &'a Fields,
+        fields: &'a HeaderMap,
     },
     /// The gateway answered with this status, because the upstream did not.
     Failed {
@@ -80,10 +82,10 @@ impl Terms {
         })
     }
 
-    fn stated_cost(&self, fields: &Fields) -> Option<u64> {
+    fn stated_cost(&self, fields: &HeaderMap) -> Option<u64> {
         let Cost::Response(header) = &self.cost else { return None };
         let number = |line: &[u8]| str::from_utf8(line).ok()?.trim().parse::<f64>().ok().filter(|units| *units >= 0.0);
-        fields.named(header).filter_map(number).map(|units| (units.ceil() as u64).min(MAX_LIMIT)).max()
+        fields.all(header).filter_map(number).map(|units| (units.ceil() as u64).min(MAX_LIMIT)).max()
     }
 }
 

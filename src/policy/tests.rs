@@ -3,9 +3,9 @@
 use proptest::prelude::*;
 
 use super::*;
+use crate::base::head::RequestHead;
 use crate::identity::clients::Client;
 use crate::identity::{Caller, networks};
-use crate::message::RequestHead;
 use crate::reading::Readings;
 
 fn any_policy() -> impl Strategy<Value = Policy> {
@@ -32,7 +32,7 @@ fn any_policy() -> impl Strategy<Value = Policy> {
 fn keys_for(per: &str, target: &str, fields: &[(&str, &str)]) -> Result<(u64, u64), String> {
     let policies = Policies::new(vec![Policy { per: Part::parse_list(per).unwrap(), ..Policy::default() }]);
     let mut head = RequestHead::described("GET", target).unwrap();
-    fields.iter().for_each(|(name, value)| head.fields.push(name, value));
+    fields.iter().for_each(|(name, value)| head.add_field(name, value).unwrap());
     let caller = Caller::Anonymous;
     let facts =
         Facts { head: &head, address: [10, 0, 0, 1].into(), ipv6_prefix: 64, caller: &caller, body: Seen::Nothing };
@@ -56,7 +56,7 @@ proptest! {
     ) {
         (0..).zip(&mut rows).for_each(|(row, policy)| policy.id = format!("{row}"));
         let mut head = RequestHead::described(&method, &path).unwrap();
-        head.fields.push("Host", host);
+        head.add_field("Host", &host).unwrap();
         let client = Client::new(&name, Some(tier));
         let (caller, address) = (Caller::Range(&client), [10, 0, third, 1].into());
         let facts = Facts { head: &head, address, ipv6_prefix: 64, caller: &caller, body: Seen::Nothing };

@@ -4,16 +4,15 @@ use std::net::SocketAddr;
 use std::rc::Rc;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
-use std::time::Duration;
 
 use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::mpsc;
 
+use super::connection;
+use super::lifecycle::Phase;
+use super::listen::accept_with_backoff;
 use super::worker::Worker;
-use super::{Phase, connection};
-use crate::base::clock::{Clock, SECOND, Throttle};
 
-const BACKOFF: Duration = Duration::from_millis(50);
 /// On stopping, at most this many connections that the kernel has queued are still taken.
 const LAST_CONNECTIONS: usize = 4096;
 
@@ -24,23 +23,6 @@ pub type Arrival = (std::net::TcpStream, SocketAddr);
 pub struct Door {
     pub arrivals: mpsc::Sender<Arrival>,
     pub load: Arc<AtomicUsize>,
-}
-
-/// Waits out errors such as a lack of file descriptors, while callers wait in the kernel's queue.
-pub async fn accept_with_backoff(listener: &TcpListener) -> (TcpStream, SocketAddr) {
-    static LOG: std::sync::LazyLock<Throttle> = std::sync::LazyLock::new(Throttle::default);
-    loop {
-        match listener.accept().await {
-            Ok(accepted) => return accepted,
-            Err(error) if error.kind() == std::io::ErrorKind::ConnectionAborted => {}
-            Err(error) => {
-                if LOG.allow(Clock::system().now(), 10 * SECOND) {
-                    tracing::warn!("cannot accept connections, backing off: {error}");
-                }
-                tokio::time::sleep(BACKOFF).await;
-            }
-        }
-    }
 }
 
 /// Runs on the first worker, whose door is the first, until draining begins.

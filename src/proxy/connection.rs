@@ -4,16 +4,15 @@ use std::io;
 use std::net::IpAddr;
 use std::rc::Rc;
 
-use bytes::BytesMut;
-use tokio::io::AsyncReadExt;
 use tokio::net::TcpStream;
 use tokio_rustls::TlsAcceptor;
 
+use super::client::Peer;
 use super::gate::Pass;
-use super::hops::Peer;
-use super::socket::{Socket, rewound};
+use super::lifecycle::Phase;
+use super::wire::Wire;
 use super::worker::Worker;
-use super::{Phase, http1, http2, proxy_protocol};
+use super::{http1, http2, proxy_protocol};
 use crate::base::tls::HTTP2;
 use crate::identity::address;
 use crate::pipeline::{Code, Refusal};
@@ -22,9 +21,7 @@ const TOO_MANY: Refusal = Refusal::new(Code::UpstreamUnavailable, "Too many conn
 const HTTP2_PREFACE: &[u8] = b"PRI * HTTP/2.0\r\n";
 
 struct Opened<'a> {
-    socket: Socket,
-    /// What has been read already.
-    early: BytesMut,
+    wire: Wire,
     peer: Peer,
     speaks: Speaks,
     _pass: Option<Pass<'a>>,
@@ -49,21 +46,21 @@ pub async fn serve(worker: &Rc<Worker>, stream: TcpStream, address: IpAddr, is_o
             () = proxy.lifecycle.reached(Phase::Closing) => None,
         }
     });
-    let Some(Opened { socket, early, peer, speaks, _pass }) = opening.await else { return };
+    let Some(Opened { wire, peer, speaks, _pass }) = opening.await else { return };
     match speaks {
-        Speaks::Http1 => http1::serve(worker, &peer, socket, early).await,
-        Speaks::Http2 => Box::pin(http2::serve(worker, peer, rewound(socket, early))).await,
-        Speaks::Unwelcome => Box::pin(http1::turn_away(worker, socket, &TOO_MANY)).await,
+        Speaks::Http1 => http1::serve(worker, peer, wire).await,
+        Speaks::Http2 => Box::pin(http2::serve(worker, peer, wire)).await,
+        Speaks::Unwelcome => Box::pin(http1::turn_away(worker, wire, &TOO_MANY)).await,
     }
 }
 
 async fn open(worker: &Worker, stream: TcpStream, mut address: IpAddr, is_over_limit: bool) -> io::Result<Opened<'_>> {
     let proxy = &worker.proxy;
     stream.set_nodelay(true)?;
-    let (mut socket, mut early): (Socket, _) = (Box::new(stream), BytesMut::new());
+    let mut wire = Wire::new(Box::new(stream));
     let trusts = |address| worker.snapshot().settings.address.trusts(address);
     if proxy.settings().proxy_protocol && !is_over_limit && trusts(address) {
-        address = proxy_protocol::read(&mut socket, &mut early).await?.unwrap_or(address);
+        address = proxy_protocol::read(&wire).await?.unwrap_or(address);
     }
     // Everyone behind a trusted proxy shares its address.
     let counted =
@@ -78,22 +75,17 @@ async fn open(worker: &Worker, stream: TcpStream, mut address: IpAddr, is_over_l
         Some(_) if !is_welcome => return Err(io::ErrorKind::ConnectionRefused.into()),
         None if !is_welcome => Speaks::Unwelcome,
         Some(tls) => {
-            let secured = TlsAcceptor::from(tls.current()).accept(rewound(socket, std::mem::take(&mut early))).await?;
+            let secured = TlsAcceptor::from(tls.current()).accept(wire).await?;
             let speaks = if secured.get_ref().1.alpn_protocol() == Some(HTTP2) { Speaks::Http2 } else { Speaks::Http1 };
-            socket = Box::new(secured);
+            wire = Wire::new(Box::new(secured));
             speaks
         }
         None => {
-            while early.len() < HTTP2_PREFACE.len() && HTTP2_PREFACE.starts_with(&early) {
-                read_more(&mut socket, &mut early).await?;
+            while HTTP2_PREFACE[..HTTP2_PREFACE.len() - 1].starts_with(&wire.line().early) {
+                wire.read_ahead().await?;
             }
-            if early.starts_with(HTTP2_PREFACE) { Speaks::Http2 } else { Speaks::Http1 }
+            if wire.line().early.starts_with(HTTP2_PREFACE) { Speaks::Http2 } else { Speaks::Http1 }
         }
     };
-    Ok(Opened { socket, early, peer: Peer::new(address, proxy.tls.is_some()), speaks, _pass: pass.flatten() })
-}
-
-pub async fn read_more(socket: &mut Socket, buffer: &mut BytesMut) -> io::Result<()> {
-    buffer.reserve(http1::SMALL_READ);
-    if socket.read_buf(buffer).await? == 0 { Err(io::ErrorKind::UnexpectedEof.into()) } else { Ok(()) }
+    Ok(Opened { wire, peer: Peer::new(address, proxy.tls.is_some()), speaks, _pass: pass.flatten() })
 }

@@ -12,7 +12,8 @@ use hyper_util::rt::TokioIo;
 use serde_json::{Map, Value, json};
 use tokio::net::TcpListener;
 
-use super::accept_with_backoff;
+use super::listen::accept_with_backoff;
+use crate::base::head::MAX_FIELDS;
 
 const SHOWN_BODY_BYTES: usize = 64 << 10;
 
@@ -21,7 +22,7 @@ pub async fn serve(listener: TcpListener) {
         let (stream, _) = accept_with_backoff(&listener).await;
         let _ = stream.set_nodelay(true);
         let mut server = http1::Builder::new();
-        server.max_headers(super::http1::MAX_FIELDS + 8).max_buf_size(2 << 20);
+        server.max_headers(2 * MAX_FIELDS).max_buf_size(2 << 20);
         tokio::spawn(server.serve_connection(TokioIo::new(stream), service_fn(describe)));
     }
 }

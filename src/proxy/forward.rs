@@ -1,19 +1,28 @@
-//! Sends an admitted request upstream, and streams both bodies at once.
+//! Sends an admitted request upstream, again if that is safe, and waits for the head of the reply.
 
+use std::cell::Cell;
 use std::future::poll_fn;
 use std::io::{self, ErrorKind};
-use std::task::{Context, Poll, ready};
+use std::pin::pin;
+use std::rc::Rc;
+use std::task::{Context, Poll};
 use std::time::Instant;
 
-use super::deadline::Deadline;
-use super::hops::Outgoing;
-use super::inbound::{BODY_MALFORMED, BODY_STALLED, Inbound};
-use super::leg::{Broken, ClientLeg, Pump};
-use super::upstream::{Pool, Upstream};
+use http::header::{AUTHORIZATION, CONTENT_LENGTH, HOST, TRANSFER_ENCODING};
+use http::{Extensions, HeaderMap, Request, Response, Uri, Version};
+
+use super::body::Incoming;
+use super::client::{BODY_MALFORMED, BODY_STALLED, Inbound};
+use super::download::Download;
+use super::upload::{End, Sending};
+use super::upstream::{Call, Fate, Offer, Pool};
 use super::worker::Worker;
-use crate::config::settings::ProxySettings;
-use crate::message::{BodyLength, Fields, ResponseHead};
-use crate::pipeline::{Charge, Refusal};
+use super::{hops, retouch};
+use crate::base::fields::{Fields, X_FORWARDED_FOR};
+use crate::base::head::BodyLength;
+use crate::config::settings::{ProxySettings, UpstreamProtocol};
+use crate::pipeline::{Decision, Refusal};
+use crate::reading::fields;
 
 /// Why there is no reply from the upstream.
 pub enum Failure {
@@ -25,156 +34,170 @@ pub enum Failure {
     Upstream(io::Error),
 }
 
-/// An exchange whose reply has begun.
-pub struct Streaming {
-    upstream: Upstream,
-    upload: Pump,
-    pub length: BodyLength,
-    status: u16,
-    is_grpc: bool,
+/// What only forwarding needs of a request as it came.
+pub struct Original {
+    pub uri: Uri,
+    pub version: Version,
+    /// Where hyper keeps the spelling of the names.
+    pub extensions: Extensions,
 }
 
-/// Reads the upstream's final head into `reply`.
-pub async fn send<C: ClientLeg>(
-    worker: &Worker,
-    pool: &Pool,
-    outgoing: Outgoing<'_>,
-    inbound: &mut Inbound<'_, C>,
-    reply: &mut ResponseHead,
-    now: Instant,
-) -> Result<Streaming, Failure> {
-    let (head, mut may_reuse) = (outgoing.head, true);
+pub struct Forwarding<'a, 'd> {
+    pub worker: &'a Rc<Worker>,
+    pub inbound: &'a Inbound<'a>,
+    pub decision: &'a Decision<'d>,
+    pub original: Original,
+    pub started: Instant,
+}
+
+/// Also says whether the client had left by the time of the reply.
+pub async fn send(forwarding: Forwarding<'_, '_>, pool: &Rc<Pool>) -> Result<(Response<Download>, bool), Failure> {
+    let Forwarding { worker, inbound, started, .. } = forwarding;
+    let loans = &inbound.client.peer().loans;
+    let pool = loans.pool_for(pool, logs_connection_in(&inbound.head.fields));
+    forwarding.screen_trailers();
+    let (mut body, mut is_first_try) = (inbound.upload.sending().unwrap_or_default(), true);
     loop {
-        let mut upstream = pool.checkout(&outgoing, C::IS_HTTP2, may_reuse, now).await.map_err(Failure::Upstream)?;
-        let is_grpc = head.is_grpc();
-        let outcome =
-            match upstream.queue_head(&outgoing, pool.target()).and_then(|()| inbound.queue_read(&mut upstream)) {
-                Ok(mut upload) => {
-                    inbound.deadline.restart();
-                    let settings = worker.proxy.settings();
-                    let length =
-                        poll_fn(|cx| poll_reply(cx, inbound, &mut upload, &mut upstream, reply, settings, is_grpc))
-                            .await;
-                    length.map(|length| (upload, length))
-                }
-                Err(error) if error.kind() == ErrorKind::InvalidInput => {
-                    Err(Failure::Client(Refusal::bad_request("The request cannot be expressed in HTTP/2")))
-                }
-                Err(error) => Err(Failure::Upstream(error)),
-            };
-        match outcome {
-            Ok((upload, length)) => {
-                let upload = if reply.status == 101 { Pump::Reading } else { upload };
-                return Ok(Streaming { upstream, upload, length, status: reply.status, is_grpc });
+        let offer = forwarding.offer(&pool);
+        let mut call = pool.checkout(offer, loans, is_first_try, started).await.map_err(Failure::Upstream)?;
+        let request = forwarding.request(&call, &pool, body)?;
+        let error = match forwarding.await_reply(&mut call, request, &pool.target.settings).await {
+            Ok((reply, has_left)) => {
+                let reply = Download::begin(worker, inbound, reply, call, &pool.target.settings);
+                return reply.map(|reply| (reply, has_left)).map_err(Failure::Upstream);
             }
-            Err(Failure::Upstream(error))
-                if may_reuse && inbound.is_complete() && upstream.may_resend(&error, &head.method) =>
-            {
-                may_reuse = false;
-            }
+            Err(Failure::Upstream(error)) => error,
             Err(failure) => return Err(failure),
-        }
-    }
-}
-
-fn poll_reply<C: ClientLeg>(
-    cx: &mut Context<'_>,
-    inbound: &mut Inbound<'_, C>,
-    upload: &mut Pump,
-    upstream: &mut Upstream,
-    reply: &mut ResponseHead,
-    settings: &ProxySettings,
-    is_grpc: bool,
-) -> Poll<Result<BodyLength, Failure>> {
-    let client = &mut *inbound.client;
-    // If it is the upstream that stops taking the body, its reply may say why, so we go on to read it.
-    if let Poll::Ready(Err(Broken::Source(error))) = upload.poll(cx, client, upstream) {
-        let is_malformed = error.kind() == ErrorKind::InvalidData;
-        return Poll::Ready(Err(if is_malformed { Failure::Client(BODY_MALFORMED) } else { Failure::ClientLeft }));
-    }
-    while let Poll::Ready(length) = upstream.poll_head(cx, reply, &inbound.head.method).map_err(Failure::Upstream)? {
-        if reply.status >= 200 || reply.status == 101 {
-            return Poll::Ready(Ok(length));
-        }
-        let is_second_invitation = reply.status == 100 && std::mem::replace(&mut inbound.has_invited, true);
-        if !is_second_invitation && !client.is_backed_up() {
-            client.queue_head(reply, &Fields::default(), length).map_err(|_| Failure::ClientLeft)?;
-        }
-    }
-    if matches!(client.poll_flush(cx), Poll::Ready(Err(_)))
-        || (upload.has_read_all() && client.poll_gone(cx).is_ready())
-    {
-        return Poll::Ready(Err(Failure::ClientLeft));
-    }
-    // A gRPC stream may rightly be silent in both directions before its first message.
-    let waits_for_client = *upload == Pump::Reading && !is_grpc;
-    let limit = match () {
-        () if is_grpc => settings.stream_timeout,
-        () if waits_for_client => settings.body_timeout,
-        () => settings.response_timeout,
-    };
-    ready!(inbound.deadline.poll_stalled(cx, limit));
-    let silent = || Failure::Upstream(io::Error::new(ErrorKind::TimedOut, format!("no reply within {limit:?}")));
-    Poll::Ready(Err(if waits_for_client { Failure::Client(BODY_STALLED) } else { silent() }))
-}
-
-impl Streaming {
-    pub async fn finish(
-        mut self,
-        worker: &Worker,
-        client: &mut impl ClientLeg,
-        deadline: &mut Deadline,
-        charge: Charge,
-    ) -> io::Result<()> {
-        let (settings, mut download) = (worker.proxy.settings(), Pump::Reading);
-        deadline.restart();
-        if charge.holds_places() {
-            poll_fn(|cx| self.poll_bodies(cx, client, &mut download, deadline, settings, true)).await?;
-            charge.finish().await;
-        }
-        poll_fn(|cx| self.poll_bodies(cx, client, &mut download, deadline, settings, false)).await?;
-        if let Some(pool) = worker.pool.as_ref().filter(|_| self.upload == Pump::Done) {
-            pool.give_back(self.upstream);
-        }
-        Ok(())
-    }
-
-    /// With `holds_last_write`, it is ready as soon as the upstream has finished, before the client can know.
-    fn poll_bodies(
-        &mut self,
-        cx: &mut Context<'_>,
-        client: &mut impl ClientLeg,
-        download: &mut Pump,
-        deadline: &mut Deadline,
-        settings: &ProxySettings,
-        holds_last_write: bool,
-    ) -> Poll<io::Result<()>> {
-        let Self { upstream, upload, status, is_grpc, .. } = self;
-        if let Poll::Ready(Err(Broken::Source(error))) = upload.poll(cx, client, upstream) {
-            return Poll::Ready(Err(error));
-        }
-        let sent = if holds_last_write {
-            download.poll_queued(cx, upstream, client)
-        } else {
-            download.poll(cx, upstream, client)
         };
-        match sent {
-            Poll::Ready(Err(Broken::Source(error) | Broken::Sink(error))) => {
-                // The client gets what there was, and then a cut that it cannot take for the end.
-                let _ = client.poll_flush(cx);
-                return Poll::Ready(Err(error));
-            }
-            // A backend that has said yes may still be reading. One that has said no has no use for the rest.
-            Poll::Ready(Ok(())) if holds_last_write || upload.is_over() || *status >= 300 || *is_grpc => {
-                return Poll::Ready(Ok(()));
-            }
-            _ => {}
+        let is_safe = match call.into_fate(&error) {
+            Fate::Ignored => true,
+            Fate::Stale => inbound.head.method.is_idempotent(),
+            Fate::Unknown => false,
+        };
+        let may_resend = is_safe && std::mem::take(&mut is_first_try);
+        body = may_resend.then(|| inbound.upload.sending()).flatten().ok_or(Failure::Upstream(error))?;
+    }
+}
+
+/// These schemes log in the connection and not the request.
+fn logs_connection_in(fields: &HeaderMap) -> bool {
+    let schemes = fields.all(AUTHORIZATION).filter_map(|line| line.split(u8::is_ascii_whitespace).next());
+    schemes.into_iter().any(|scheme| fields::is_among(scheme, &["ntlm", "negotiate", "nego2", "kerberos"]))
+}
+
+impl Forwarding<'_, '_> {
+    /// Left to choose, we keep to the client's version, so that HTTP/1.1 spelling and HTTP/2 streams both survive.
+    fn offer(&self, pool: &Pool) -> Offer {
+        let came_as_http2 = self.original.version == Version::HTTP_2;
+        match pool.target.settings.upstream_protocol {
+            UpstreamProtocol::Http1 => Offer::Http1,
+            UpstreamProtocol::Http2 if hops::upgrade(self.inbound.head).is_none() => Offer::Http2,
+            UpstreamProtocol::Auto if self.is_grpc() => Offer::Http2,
+            UpstreamProtocol::Auto if came_as_http2 && pool.target.is_secure() && !pool.is_private => Offer::Either,
+            UpstreamProtocol::Auto | UpstreamProtocol::Http2 => Offer::Http1,
         }
-        if *status != 101 && upload.has_read_all() && client.poll_gone(cx).is_ready() {
-            return Poll::Ready(Err(ErrorKind::ConnectionAborted.into()));
+    }
+
+    fn is_grpc(&self) -> bool {
+        self.original.version == Version::HTTP_2 && self.inbound.head.is_grpc()
+    }
+
+    fn screen_trailers(&self) {
+        self.inbound.upload.screen_trailers(|| {
+            let worker = Rc::clone(self.worker);
+            Box::new(move |trailers| {
+                let snapshot = worker.snapshot();
+                let is_judged = |name: &[u8]| snapshot.judges_field(name) || fields::is_forwarding(name);
+                hops::passing_trailers(&trailers, |name| is_judged(name.as_ref()))
+            })
+        });
+    }
+
+    fn request(&self, call: &Call, pool: &Pool, body: Sending) -> Result<Request<Sending>, Failure> {
+        let (head, target) = (self.inbound.head, &pool.target);
+        let mut request = Request::new(body);
+        let mut fields = self.worker.empty_map();
+        hops::copy_request(self.decision, self.inbound.client.peer(), &mut fields);
+        *request.method_mut() = head.method.clone();
+        if let Some(wire) = call.http1_wire() {
+            // An HTTP/1.0 client may leave it out.
+            fields.entry(HOST).or_insert_with(|| target.authority.clone());
+            hops::upgrade(head).inspect(|protocols| hops::add_upgrade(&mut fields, protocols));
+            match head.body {
+                BodyLength::Streamed => fields.add(TRANSFER_ENCODING, "chunked"),
+                BodyLength::Known(length) => drop(fields.entry(CONTENT_LENGTH).or_insert_with(|| length.into())),
+                BodyLength::Absent => {}
+            }
+            let retouch = &mut wire.line().retouch;
+            retouch.respells = fields.contains_key(http::header::TE);
+            if self.original.version != Version::HTTP_2 {
+                retouch.order = retouch::order_of(&head.fields);
+                retouch.order.retain(|name| name != X_FORWARDED_FOR);
+            }
+            *request.uri_mut() = self.original.uri.clone();
+            request.extensions_mut().clone_from(&self.original.extensions);
+        } else {
+            let host = fields.remove(HOST).filter(|host| !host.is_empty());
+            let authority = host.as_ref().unwrap_or(&target.authority).as_bytes();
+            let uri = Uri::builder().scheme(target.scheme()).authority(authority).path_and_query(head.path_and_query());
+            let inexpressible = Refusal::bad_request("The request cannot be expressed in HTTP/2");
+            *request.uri_mut() = uri.build().map_err(|_| Failure::Client(inexpressible))?;
         }
-        let waits_for_client = *download != Pump::Reading && !*is_grpc;
-        let limit = if waits_for_client { settings.body_timeout } else { settings.stream_timeout };
-        deadline.poll_stalled(cx, limit).map(|()| Err(ErrorKind::TimedOut.into()))
+        *request.headers_mut() = fields;
+        Ok(request)
+    }
+
+    async fn await_reply(
+        &self,
+        call: &mut Call,
+        request: Request<Sending>,
+        settings: &ProxySettings,
+    ) -> Result<(Response<Incoming>, bool), Failure> {
+        let (inbound, interim_replies, mut has_left) = (self.inbound, Cell::new(0), false);
+        let inform = |status, fields: HeaderMap| {
+            let mut passing = HeaderMap::new();
+            hops::copy_passing(&fields, &mut passing, |name, _| name == CONTENT_LENGTH);
+            interim_replies.set(interim_replies.get() + 1);
+            inbound.inform(status, passing);
+        };
+        let mut reply = pin!(call.send(request, &inform));
+        inbound.client.deadline().borrow_mut().restart();
+        poll_fn(|cx| {
+            let outcome = reply.as_mut().poll(cx);
+            if let Poll::Ready(Ok(reply)) = outcome {
+                return Poll::Ready(Ok((reply, has_left)));
+            }
+            match inbound.upload.progress().end {
+                Some(End::Malformed) => return Poll::Ready(Err(Failure::Client(BODY_MALFORMED))),
+                Some(End::Cut) => return Poll::Ready(Err(Failure::ClientLeft)),
+                Some(End::Whole) if outcome.is_pending() => {
+                    has_left = has_left || inbound.client.poll_gone(cx).is_ready()
+                }
+                Some(End::Whole) | None => {}
+            }
+            let failure = match outcome {
+                Poll::Ready(Err(error)) => Poll::Ready(Failure::Upstream(error)),
+                // The work is being done whether or not anyone waits, so its cost is owed.
+                _ if has_left && !self.decision.charge.awaits_cost() => Poll::Ready(Failure::ClientLeft),
+                _ => self.poll_overdue(cx, settings, interim_replies.get()),
+            };
+            failure.map(|failure| Err(if has_left { Failure::ClientLeft } else { failure }))
+        })
+        .await
+    }
+
+    fn poll_overdue(&self, cx: &mut Context<'_>, settings: &ProxySettings, interim_replies: u64) -> Poll<Failure> {
+        // A gRPC stream may rightly be silent in both directions before its first message.
+        let (upload, is_grpc) = (self.inbound.upload.progress(), self.is_grpc());
+        let waits_for_client = upload.waits_for_client && !is_grpc;
+        let limit = match () {
+            () if is_grpc => settings.stream_timeout,
+            () if waits_for_client => settings.body_timeout,
+            () => settings.response_timeout,
+        };
+        let silent = || Failure::Upstream(io::Error::new(ErrorKind::TimedOut, format!("no reply within {limit:?}")));
+        let stalled =
+            self.inbound.client.deadline().borrow_mut().poll_stalled(cx, limit, upload.read + interim_replies);
+        stalled.map(|()| if waits_for_client { Failure::Client(BODY_STALLED) } else { silent() })
     }
 }

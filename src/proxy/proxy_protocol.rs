@@ -3,14 +3,14 @@
 use std::io;
 use std::net::IpAddr;
 
-use bytes::{Buf, BytesMut};
+use bytes::Buf;
 use ppp::{PartialResult, v1, v2};
 
-use super::connection::read_more;
-use super::socket::Socket;
+use super::wire::Wire;
 
 const V1_START: &[u8] = b"PROXY ";
 const V1_MAX_BYTES: usize = 107;
+const V2_LOCAL: u8 = 0x20;
 
 #[derive(Debug, PartialEq, Eq)]
 enum Header {
@@ -21,13 +21,14 @@ enum Header {
 }
 
 /// Takes the header off the front, if there is one. Health checks often come without.
-pub async fn read(socket: &mut Socket, buffer: &mut BytesMut) -> io::Result<Option<IpAddr>> {
+pub async fn read(wire: &Wire) -> io::Result<Option<IpAddr>> {
     loop {
-        match parse(buffer) {
-            Header::Incomplete => read_more(socket, buffer).await?,
+        let header = parse(&wire.line().early);
+        match header {
+            Header::Incomplete => wire.read_ahead().await?,
             Header::Malformed => return Err(io::ErrorKind::InvalidData.into()),
             Header::Read(length, client) => {
-                buffer.advance(length);
+                wire.line().early.advance(length);
                 return Ok(client.map(|client| client.to_canonical()));
             }
         }
@@ -46,7 +47,12 @@ fn parse(bytes: &[u8]) -> Header {
             Err(_) => Header::Malformed,
         };
     }
-    if bytes.starts_with(v2::PROTOCOL_PREFIX) {
+    if let Some(rest) = bytes.strip_prefix(v2::PROTOCOL_PREFIX) {
+        // The family of a LOCAL header means nothing, but the parser would want addresses of that size.
+        if let [V2_LOCAL, _, high, low, after @ ..] = rest {
+            let unread = after.len().checked_sub(u16::from_be_bytes([*high, *low]).into());
+            return unread.map_or(Header::Incomplete, |unread| Header::Read(bytes.len() - unread, None));
+        }
         return match v2::Header::try_from(bytes) {
             Ok(header) => Header::Read(header.len(), v2_client(&header)),
             Err(error) if error.is_incomplete() => Header::Incomplete,

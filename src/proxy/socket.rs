@@ -1,49 +1,30 @@
 //! A connection of any kind: TCP, Unix or TLS.
 
-use std::io;
-use std::pin::Pin;
-use std::task::{Context, Poll};
+use std::time::Duration;
 
-use bytes::BytesMut;
-use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
-
-pub trait Stream: AsyncRead + AsyncWrite + Unpin {}
-
-impl<T: AsyncRead + AsyncWrite + Unpin> Stream for T {}
+use socket2::SockRef;
+use tokio::io::{AsyncRead, AsyncWrite};
+use tokio::net::{TcpStream, UnixStream};
 
 pub type Socket = Box<dyn Stream>;
 
-/// `socket`, with bytes that were read from it too early put back in front.
-pub fn rewound(socket: Socket, early: BytesMut) -> Socket {
-    if early.is_empty() { socket } else { Box::new(Rewound { early, socket }) }
+pub trait Stream: AsyncRead + AsyncWrite + Unpin {
+    /// While this is set, closing resets the connection, even if it is the death of the process that closes it.
+    fn reset_on_close(&self, _resets: bool) {}
 }
 
-struct Rewound {
-    early: BytesMut,
-    socket: Socket,
-}
-
-impl AsyncRead for Rewound {
-    fn poll_read(mut self: Pin<&mut Self>, cx: &mut Context<'_>, buffer: &mut ReadBuf<'_>) -> Poll<io::Result<()>> {
-        if self.early.is_empty() {
-            return Pin::new(&mut self.socket).poll_read(cx, buffer);
-        }
-        let length = self.early.len().min(buffer.remaining());
-        buffer.put_slice(&self.early.split_to(length));
-        Poll::Ready(Ok(()))
+impl Stream for TcpStream {
+    fn reset_on_close(&self, resets: bool) {
+        let _ = SockRef::from(self).set_linger(resets.then_some(Duration::ZERO));
     }
 }
 
-impl AsyncWrite for Rewound {
-    fn poll_write(mut self: Pin<&mut Self>, cx: &mut Context<'_>, bytes: &[u8]) -> Poll<io::Result<usize>> {
-        Pin::new(&mut self.socket).poll_write(cx, bytes)
-    }
-
-    fn poll_flush(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
-        Pin::new(&mut self.socket).poll_flush(cx)
-    }
-
-    fn poll_shutdown(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
-        Pin::new(&mut self.socket).poll_shutdown(cx)
+impl<S: Stream> Stream for tokio_rustls::server::TlsStream<S> {
+    fn reset_on_close(&self, resets: bool) {
+        self.get_ref().0.reset_on_close(resets);
     }
 }
+
+impl Stream for tokio_rustls::client::TlsStream<Socket> {}
+
+impl Stream for UnixStream {}

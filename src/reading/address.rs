@@ -2,18 +2,20 @@
 
 use std::net::IpAddr;
 
+use http::HeaderMap;
+
 use super::Ambiguous;
+use crate::base::fields::Fields;
 use crate::identity::address::{AddressRules, parse_node};
-use crate::message::Fields;
 
 /// Further hops are the caller's own invention, or a loop.
 const MAX_HOPS: usize = 64;
 const UNCLEAR: Ambiguous = Ambiguous("The Forwarded header does not name one caller");
 
 /// For a trusted `peer`. Reads hops from the right, where our own proxies wrote them, up to the first that is not ours.
-pub fn resolve(rules: &AddressRules, peer: IpAddr, fields: &Fields) -> Result<IpAddr, Ambiguous> {
+pub fn resolve(rules: &AddressRules, peer: IpAddr, fields: &HeaderMap) -> Result<IpAddr, Ambiguous> {
     let (mut address, mut hops) = (peer, 0);
-    for mut line in fields.named(&rules.header).rev() {
+    for mut line in fields.all(&rules.header).rev() {
         while !line.is_empty() {
             let node = match rules.header.as_str() {
                 "forwarded" => take_forwarded_for(&mut line)?,
@@ -94,8 +96,8 @@ mod tests {
     fn resolved(header: &str, lines: &[&str]) -> String {
         let trusted_proxies = ["127.0.0.0/8", "10.0.0.0/8"].iter().map(|range| range.parse().unwrap()).collect();
         let rules = AddressRules { trusted_proxies, header: header.to_owned(), ipv6_prefix: 64 };
-        let mut fields = Fields::default();
-        lines.iter().for_each(|line| fields.push(header, line));
+        let mut fields = HeaderMap::new();
+        lines.iter().for_each(|line| fields.add(header.parse().unwrap(), line));
         resolve(&rules, [127, 0, 0, 1].into(), &fields).map_or("ambiguous".to_owned(), |address| address.to_string())
     }
 

@@ -4,14 +4,16 @@ use std::borrow::Cow;
 use std::io::Read;
 
 use flate2::read::{DeflateDecoder, MultiGzDecoder, ZlibDecoder};
+use http::header::CONTENT_TYPE;
 
 use super::{Ambiguous, Certainty, Found, form, json, multipart};
-use crate::message::{Known, RequestHead};
+use crate::base::fields::Fields;
+use crate::base::head::RequestHead;
 
 /// The body without its content coding, or `None` if that makes it longer than `limit`.
 pub fn decoded<'a>(head: &RequestHead, body: &'a [u8], limit: usize) -> Result<Option<Cow<'a, [u8]>>, Ambiguous> {
     const UNREADABLE: Ambiguous = Ambiguous("The body's Content-Encoding must be gzip or deflate, applied once");
-    let mut codings = head.fields.named("content-encoding").filter(|line| !line.eq_ignore_ascii_case(b"identity"));
+    let mut codings = head.fields.all("content-encoding").filter(|line| !line.eq_ignore_ascii_case(b"identity"));
     let Some(coding) = codings.next().filter(|_| !body.is_empty()) else { return Ok(Some(body.into())) };
     let has_zlib_header = body.first_chunk().is_some_and(|start| u16::from_be_bytes(*start) % 31 == 0);
     let decoder: Box<dyn Read> = match &coding.to_ascii_lowercase()[..] {
@@ -31,7 +33,7 @@ pub fn decoded<'a>(head: &RequestHead, body: &'a [u8], limit: usize) -> Result<O
 /// `body` is [`decoded`], and `path` is a name or a dotted path.
 pub fn find(head: &RequestHead, body: &[u8], path: &str) -> Found {
     let mut found = Found::default();
-    if head.fields.all(Known::ContentType).any(multipart::hides_ascii) {
+    if head.fields.all(CONTENT_TYPE).any(multipart::hides_ascii) {
         found.give_up();
     }
     // Many backends parse JSON whatever the content type says, but not all.
@@ -47,7 +49,7 @@ pub fn find(head: &RequestHead, body: &[u8], path: &str) -> Found {
     if stated_type == "urlencoded" || (is_json && !has_type(head, "json")) || has_type(head, "urlencoded") {
         form::find(&mut found, body, path);
     }
-    if !has_type(head, stated_type) || head.fields.all(Known::ContentType).count() > 1 {
+    if !has_type(head, stated_type) || head.fields.all(CONTENT_TYPE).count() > 1 {
         found.lower_certainty(Certainty::Respelled);
     }
     // Rails, PHP and servlets give the application the query and the body as one set of parameters.
@@ -56,8 +58,7 @@ pub fn find(head: &RequestHead, body: &[u8], path: &str) -> Found {
 }
 
 pub(super) fn has_type(head: &RequestHead, word: &str) -> bool {
-    let mut media_types =
-        head.fields.all(Known::ContentType).filter_map(|kind| kind.split(|byte| *byte == b';').next());
+    let mut media_types = head.fields.all(CONTENT_TYPE).filter_map(|kind| kind.split(|byte| *byte == b';').next());
     media_types.any(|kind| kind.windows(word.len()).any(|part| part.eq_ignore_ascii_case(word.as_bytes())))
 }
 
@@ -74,7 +75,7 @@ mod tests {
 
     fn found(content_type: &str, body: impl AsRef<[u8]>, path: &str) -> Option<Vec<Option<u64>>> {
         let mut head = RequestHead::described("POST", "/").unwrap();
-        head.fields.push("Content-Type", content_type);
+        head.add_field("Content-Type", &content_type).unwrap();
         listed(&find(&head, body.as_ref(), path))
     }
 

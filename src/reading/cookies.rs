@@ -1,14 +1,16 @@
 //! The value of one cookie.
 
 use cookie::Cookie;
+use http::HeaderMap;
+use http::header::COOKIE;
 use percent_encoding::percent_decode_str;
 
 use super::{Certainty, Found, form};
-use crate::message::{Fields, Known};
+use crate::base::fields::Fields;
 
-pub fn find(fields: &Fields, name: &str) -> Found {
+pub fn find(fields: &HeaderMap, name: &str) -> Found {
     let mut found = Found::default();
-    for line in fields.all(Known::Cookie).map(String::from_utf8_lossy) {
+    for line in fields.all(COOKIE).map(String::from_utf8_lossy) {
         // Pairs too short to hold the name cost nothing to pass.
         for pair in line.split(';').filter(|pair| pair.len() > name.len()) {
             read_pair(&mut found, pair, name);
@@ -67,8 +69,8 @@ mod tests {
     use crate::reading::found::{expected, listed};
 
     fn found(line: &str) -> Option<Vec<Option<u64>>> {
-        let mut fields = Fields::default();
-        fields.push("Cookie", line);
+        let mut fields = HeaderMap::new();
+        fields.add(COOKIE, line);
         listed(&find(&fields, "sid"))
     }
 

@@ -5,10 +5,12 @@ use std::borrow::Cow;
 use base64::alphabet::URL_SAFE;
 use base64::engine::{DecodePaddingMode, GeneralPurpose, GeneralPurposeConfig};
 use base64::prelude::*;
+use http::HeaderMap;
+use http::header::AUTHORIZATION;
 
 use super::{Ambiguous, fields};
+use crate::base::fields::Fields;
 use crate::identity::bearer;
-use crate::message::{Fields, Known};
 
 /// How every JSON object starts in base64.
 const TOKEN_START: &[u8] = b"ey";
@@ -21,7 +23,7 @@ const LOOSE_BASE64: GeneralPurpose = GeneralPurpose::new(
 
 /// The key under the lower-case name `header`, trimmed. It is empty if two lines disagree.
 #[inline]
-pub fn api_key<'a>(fields: &'a Fields, header: &str) -> Option<&'a [u8]> {
+pub fn api_key<'a>(fields: &'a HeaderMap, header: &str) -> Option<&'a [u8]> {
     let mut lines = fields::values(fields, header).map(<[u8]>::trim_ascii);
     let line = lines.next()?;
     if lines.any(|other| other != line) {
@@ -31,9 +33,9 @@ pub fn api_key<'a>(fields: &'a Fields, header: &str) -> Option<&'a [u8]> {
 }
 
 /// The JWT in `Authorization`. Many backends take it whatever word stands before or after it, so this does too.
-pub fn token(fields: &Fields) -> Result<Option<Cow<'_, [u8]>>, Ambiguous> {
+pub fn token(fields: &HeaderMap) -> Result<Option<Cow<'_, [u8]>>, Ambiguous> {
     let mut token: Option<&[u8]> = None;
-    for line in fields.all(Known::Authorization) {
+    for line in fields.all(AUTHORIZATION) {
         for word in words(line).filter(|word| is_shaped_like_a_token(word)) {
             if token.is_some_and(|earlier| earlier != word) {
                 return Err(Ambiguous("The request has different tokens"));
@@ -92,8 +94,8 @@ mod tests {
     use super::*;
 
     fn token_in(lines: &[&str]) -> Result<Option<String>, Ambiguous> {
-        let mut fields = Fields::default();
-        lines.iter().for_each(|line| fields.push("Authorization", line));
+        let mut fields = HeaderMap::new();
+        lines.iter().for_each(|line| fields.add(AUTHORIZATION, line));
         Ok(token(&fields)?.map(|token| String::from_utf8(token.into_owned()).unwrap()))
     }
 

@@ -1,7 +1,10 @@
 //! Header fields: the spellings of a name, and the fields that `Connection` takes away from the backend.
 
+use http::HeaderMap;
+use http::header::CONNECTION;
+
 use super::{Ambiguous, Found};
-use crate::message::{Fields, Known};
+use crate::base::fields::Fields;
 
 /// No ordinary client comes near this, and it bounds the work of dropping the fields that are named.
 const MAX_CONNECTION_BYTES: usize = 256;
@@ -22,6 +25,21 @@ const ALWAYS_JUDGED: [&str; 13] = [
     "x-forwarded-proto",
 ];
 
+/// Fields in which proxies name the caller, beside every `X-Forwarded-*`.
+const FORWARDING: [&str; 11] = [
+    "forwarded",
+    "forwarded-for",
+    "x-forwarded",
+    "x-real-ip",
+    "x-client-ip",
+    "x-cluster-client-ip",
+    "x-original-forwarded-for",
+    "x-envoy-external-address",
+    "true-client-ip",
+    "cf-connecting-ip",
+    "fastly-client-ip",
+];
+
 /// CGI and WSGI give `X_User` and `X-User` to the application under one name.
 #[inline]
 pub fn is_spelling_of(name: &[u8], lower: &str) -> bool {
@@ -35,17 +53,29 @@ pub fn is_among(name: &[u8], names: &[&str]) -> bool {
 }
 
 /// The value of every line whose name is a spelling of `lower`.
-pub fn values<'a>(fields: &'a Fields, lower: &str) -> impl Iterator<Item = &'a [u8]> {
-    fields.iter().filter(move |field| is_spelling_of(field.name(), lower)).map(|field| field.value())
+pub fn values<'a>(fields: &'a HeaderMap, lower: &str) -> impl Iterator<Item = &'a [u8]> {
+    fields.iter().filter(move |(name, _)| is_spelling_of(name.as_ref(), lower)).map(|(_, value)| value.as_bytes())
 }
 
-pub fn find(fields: &Fields, lower: &str) -> Found {
+pub fn find(fields: &HeaderMap, lower: &str) -> Found {
     let mut found = Found::default();
-    for field in fields.iter().filter(|field| is_spelling_of(field.name(), lower)) {
-        let text = String::from_utf8_lossy(field.value());
-        if field.name().eq_ignore_ascii_case(lower.as_bytes()) { found.add(&text) } else { found.add_other(&text) }
+    for (name, value) in fields.iter().filter(|(name, _)| is_spelling_of(name.as_ref(), lower)) {
+        let text = String::from_utf8_lossy(value.as_bytes());
+        if name == lower { found.add(&text) } else { found.add_other(&text) }
     }
     found
+}
+
+/// Whether a backend may take a field of this name for a proxy's word about the caller.
+pub fn is_forwarding(name: &[u8]) -> bool {
+    const FAMILY: &str = "x-forwarded-";
+    name.get(..FAMILY.len()).is_some_and(|start| is_spelling_of(start, FAMILY)) || is_among(name, &FORWARDING)
+}
+
+/// Whether a field of this lower-case name concerns one connection only.
+pub fn is_hop_by_hop(name: &str) -> bool {
+    matches!(name, "connection" | "keep-alive" | "te" | "transfer-encoding" | "upgrade")
+        || matches!(name, "proxy-connection" | "proxy-authenticate" | "proxy-authorization")
 }
 
 pub fn is_always_judged(name: &[u8]) -> bool {
@@ -53,11 +83,11 @@ pub fn is_always_judged(name: &[u8]) -> bool {
 }
 
 /// Refuses a request that would reach the backend without a field that it was judged by.
-pub fn check_connection(fields: &Fields, is_judged: impl Fn(&[u8]) -> bool) -> Result<(), Ambiguous> {
-    if fields.all(Known::Connection).map(<[u8]>::len).sum::<usize>() > MAX_CONNECTION_BYTES {
+pub fn check_connection(fields: &HeaderMap, is_judged: impl Fn(&[u8]) -> bool) -> Result<(), Ambiguous> {
+    if fields.all(CONNECTION).map(<[u8]>::len).sum::<usize>() > MAX_CONNECTION_BYTES {
         return Err(Ambiguous("Connection is longer than the limit of 256 bytes"));
     }
-    if fields.tokens(Known::Connection).any(is_judged) {
+    if fields.tokens(CONNECTION).any(is_judged) {
         return Err(Ambiguous("Connection names a header that the backend must receive"));
     }
     Ok(())

@@ -3,7 +3,7 @@
 use http::Method;
 
 use super::{Ambiguous, form};
-use crate::message::RequestHead;
+use crate::base::head::RequestHead;
 
 pub const OVERRIDE_FIELDS: [&str; 3] = ["x-http-method-override", "x-http-method", "x-method-override"];
 const OVERRIDE_PARAMETERS: [&str; 3] = ["_method", "_httpmethod", "x-http-method-override"];

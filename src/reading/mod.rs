@@ -31,7 +31,7 @@ pub use found::{Certainty, Found};
 use http::Method;
 use smallvec::SmallVec;
 
-use crate::message::RequestHead;
+use crate::base::head::RequestHead;
 
 /// Why the readings of a request cannot all be listed, in words for the caller. Such a request gets 400.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -69,11 +69,11 @@ impl<'a> Readings<'a> {
         if matches!(self.paths[0], Cow::Owned(_)) {
             path::add_readings(&mut self.paths, head.path(), case_sensitive)?;
         }
-        for field in head.fields.iter() {
-            if fields::is_among(field.name(), &method::OVERRIDE_FIELDS) {
-                method::add_from_field(&mut self.overrides, head, field.value())?;
-            } else if fields::is_among(field.name(), &path::OVERRIDE_FIELDS) {
-                path::add_from_field(&mut self.paths, field.value(), case_sensitive)?;
+        for (name, value) in &head.fields {
+            if fields::is_among(name.as_ref(), &method::OVERRIDE_FIELDS) {
+                method::add_from_field(&mut self.overrides, head, value.as_bytes())?;
+            } else if fields::is_among(name.as_ref(), &path::OVERRIDE_FIELDS) {
+                path::add_from_field(&mut self.paths, value.as_bytes(), case_sensitive)?;
             }
         }
         // A browser repeats the query in its preflight, but none of the page's own headers.

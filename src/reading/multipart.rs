@@ -7,10 +7,12 @@ use std::convert::Infallible;
 
 use bytes::Bytes;
 use futures_util::{FutureExt, stream};
+use http::header::CONTENT_TYPE;
 use memchr::memmem;
 
 use super::{Found, form};
-use crate::message::{Known, RequestHead};
+use crate::base::fields::Fields;
+use crate::base::head::RequestHead;
 
 const MAX_PARTS: usize = 1000;
 
@@ -53,7 +55,7 @@ fn count_mentions(body: &[u8], name: &str) -> Option<usize> {
 
 /// Adds the value of each plain part that has the name, and says how many there were.
 fn read_parts(found: &mut Found, head: &RequestHead, body: &[u8], name: &str) -> Option<usize> {
-    let boundary = multer::parse_boundary(str::from_utf8(head.fields.first(Known::ContentType)?).ok()?).ok()?;
+    let boundary = multer::parse_boundary(str::from_utf8(head.fields.first(CONTENT_TYPE)?).ok()?).ok()?;
     let whole = stream::iter([Ok::<_, Infallible>(Bytes::copy_from_slice(body))]);
     let (mut parts, mut count) = (multer::Multipart::new(whole, boundary), 0);
     for _ in 0..MAX_PARTS {

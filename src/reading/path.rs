@@ -6,7 +6,7 @@ use percent_encoding::percent_decode_str;
 use smallvec::SmallVec;
 
 use super::Ambiguous;
-use crate::message::RequestHead;
+use crate::base::head::RequestHead;
 
 /// IIS, and frameworks that grew up behind it, route by these.
 pub const OVERRIDE_FIELDS: [&str; 2] = ["x-original-url", "x-rewrite-url"];

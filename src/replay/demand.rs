@@ -2,9 +2,10 @@
 
 use std::collections::BTreeMap;
 
+use http::HeaderMap;
+
 use crate::base::Map;
 use crate::limit::{Algorithm, Counter, CounterKey, Rule};
-use crate::message::Fields;
 use crate::policy::Settlement;
 use crate::store::Applied;
 
@@ -47,7 +48,7 @@ impl Ask {
             Algorithm::SlidingWindow
         };
         let rule = Rule { algorithm, limit: 1, capacity: u64::MAX, ..claim.rule };
-        let settlement = policy.terms.settlement(super::entry::ending(status, &Fields::default()), *certainty);
+        let settlement = policy.terms.settlement(super::entry::ending(status, &HeaderMap::default()), *certainty);
         let (is_reset, is_refunded) = (settlement == Settlement::Reset, settlement == Settlement::Cost(0));
         Self { slot, key: claim.key, rule, cost: claim.cost, now, is_reset, is_refunded }
     }

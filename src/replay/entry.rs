@@ -3,12 +3,12 @@
 use std::net::IpAddr;
 
 use compact_str::CompactString;
+use http::HeaderMap;
 use http::Method;
 use jiff::fmt::strtime;
 
 use crate::base::dates;
 use crate::identity::address;
-use crate::message::Fields;
 use crate::observe::{AccessLine, Outcome};
 use crate::policy::Ending;
 
@@ -111,7 +111,7 @@ fn quoted(bytes: &[u8]) -> Option<(&[u8], &[u8])> {
 }
 
 /// How a request with this logged status ended. 499 says that the client left.
-pub fn ending(status: u16, fields: &Fields) -> Ending<'_> {
+pub fn ending(status: u16, fields: &HeaderMap) -> Ending<'_> {
     if status == 499 { Ending::Abandoned { fields } } else { Ending::Replied { status, fields } }
 }
 

@@ -1,14 +1,17 @@
 //! One configuration's pipeline, fed with log entries.
 
 use bytes::Bytes;
+use http::HeaderMap;
+use http::header::{ACCESS_CONTROL_REQUEST_METHOD, HOST, ORIGIN};
 use serde::Serialize;
 
 use super::entry::{Entry, ending};
 use crate::base::clock::Clock;
+use crate::base::fields::{Fields, X_FORWARDED_FOR};
+use crate::base::head::RequestHead;
 use crate::config::Snapshot;
 use crate::identity::clients::Client;
 use crate::limit::Algorithm;
-use crate::message::{Fields, RequestHead};
 use crate::pipeline::{Decision, Intent, Pipeline, Request, Shared};
 use crate::policy::{Cost, Part, Policies, Policy};
 
@@ -64,7 +67,7 @@ impl Trial {
         let mut decision = Decision::new(&self.snapshot, request, entry.time);
         self.pipeline.decide(&mut decision, &mut Bytes::new()).await;
         note(Some(&decision));
-        decision.charge.settle(ending(entry.status, &Fields::default()), &mut decision.limits).await;
+        decision.charge.settle(ending(entry.status, &HeaderMap::default()), &mut decision.limits).await;
         self.until_sweep -= 1;
         if self.until_sweep == 0 {
             self.pipeline.shared.store.sweep();
@@ -78,13 +81,13 @@ impl Trial {
         entry.target.as_str().clone_into(&mut head.target);
         head.fields.clear();
         if !entry.forwarded_for.is_empty() {
-            head.fields.push("X-Forwarded-For", &entry.forwarded_for);
+            head.fields.add(X_FORWARDED_FOR, &entry.forwarded_for);
         }
-        entry.ours.iter().for_each(|ours| head.fields.push("Host", &ours.host));
+        entry.ours.iter().for_each(|ours| head.fields.add(HOST, &ours.host));
         // In another server's log, nearly every OPTIONS is a preflight.
         if entry.ours.as_ref().map_or(entry.method == http::Method::OPTIONS, |ours| ours.preflight) {
-            head.fields.push("Origin", "null");
-            head.fields.push("Access-Control-Request-Method", "GET");
+            head.fields.add(ORIGIN, "null");
+            head.fields.add(ACCESS_CONTROL_REQUEST_METHOD, "GET");
         }
     }
 

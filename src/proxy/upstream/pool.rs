@@ -1,118 +1,119 @@
-//! One worker's kept-alive connections to the upstream.
+//! One worker's kept-alive connections to one upstream.
 
 use std::cell::{Cell, RefCell};
 use std::io;
-use std::rc::Rc;
+use std::rc::{Rc, Weak};
 use std::sync::Arc;
 use std::time::Instant;
 
-use super::Upstream;
+use super::call::{Call, Carrier};
+use super::shelf::{Age, Shelf};
 use super::target::{Offer, Target};
-use crate::config::settings::UpstreamProtocol;
-use crate::proxy::hops::Outgoing;
-use crate::proxy::http1::Http1Upstream;
-use crate::proxy::http2::{Http2Connection, Http2Upstream};
-
-const MAX_IDLE_CONNECTIONS: usize = 4096;
+use super::{http1, http2};
 
 pub struct Pool {
-    target: Arc<Target>,
-    /// The most recently used is taken first, so that spare ones age out.
-    #[expect(clippy::vec_box, reason = "connections move in and out on every request")]
-    idle: RefCell<Vec<Box<Http1Upstream>>>,
-    shared: RefCell<Vec<Rc<Http2Connection>>>,
+    pub target: Arc<Target>,
+    http1: Shelf<Box<http1::Connection>>,
+    http2: Shelf<http2::Connection>,
     /// Whether the upstream turned HTTP/2 down when it was last offered.
     prefers_http1: Cell<bool>,
+    /// It belongs to one client connection, and its connections last as long as that does.
+    pub is_private: bool,
+}
+
+/// The upstream connections that one client connection has to itself.
+#[derive(Default)]
+pub struct Loans {
+    private: RefCell<Vec<Rc<Pool>>>,
+    leases: RefCell<Vec<Weak<http2::Lease>>>,
+}
+
+impl Loans {
+    /// Once a client `logs_in` on a connection, as NTLM does, it gets a pool of its own in place of the `shared` one.
+    pub fn pool_for(&self, shared: &Rc<Pool>, logs_in: bool) -> Rc<Pool> {
+        if logs_in && self.private_pool(shared).is_none() {
+            self.private.borrow_mut().push(Pool::build(Arc::clone(&shared.target), true));
+        }
+        self.private_pool(shared).unwrap_or_else(|| Rc::clone(shared))
+    }
+
+    pub fn private_pool(&self, shared: &Pool) -> Option<Rc<Pool>> {
+        self.private.borrow().iter().find(|own| Arc::ptr_eq(&own.target, &shared.target)).cloned()
+    }
 }
 
 impl Pool {
-    pub fn new(target: Arc<Target>) -> Self {
-        Self { target, idle: RefCell::default(), shared: RefCell::default(), prefers_http1: Cell::new(false) }
+    pub fn new(target: Arc<Target>) -> Rc<Self> {
+        Self::build(target, false)
     }
 
-    pub fn target(&self) -> &Target {
-        &self.target
-    }
-
-    pub async fn checkout(
-        &self,
-        outgoing: &Outgoing<'_>,
-        came_as_http2: bool,
-        may_reuse: bool,
-        now: Instant,
-    ) -> io::Result<Upstream> {
-        // Left to choose, we keep to the client's version, so that HTTP/1.1 spelling and HTTP/2 streams both survive.
-        let offer = match self.target.settings.upstream_protocol {
-            UpstreamProtocol::Http1 => Offer::Http1,
-            _ if outgoing.upgrade().is_some() => Offer::Http1,
-            UpstreamProtocol::Http2 => Offer::Http2,
-            UpstreamProtocol::Auto if came_as_http2 && outgoing.head.is_grpc() => Offer::Http2,
-            UpstreamProtocol::Auto if came_as_http2 && self.target.is_secure() => Offer::Either,
-            UpstreamProtocol::Auto => Offer::Http1,
-        };
+    pub async fn checkout(&self, offer: Offer, loans: &Loans, may_reuse: bool, now: Instant) -> io::Result<Call> {
         let wants_http1 = offer == Offer::Http1 || (offer == Offer::Either && self.prefers_http1.get());
-        match may_reuse.then(|| if wants_http1 { self.idle_connection(now) } else { self.new_stream() }).flatten() {
-            Some(upstream) => Ok(upstream),
-            None => Box::pin(self.connect(offer)).await,
+        let reused = may_reuse.then(|| if wants_http1 { self.idle_http1(now) } else { self.new_stream(loans, now) });
+        match reused.flatten() {
+            Some(carrier) => Ok(Call::new(carrier)),
+            None => Box::pin(self.connect(offer, loans)).await.map(Call::new),
         }
     }
 
-    /// Takes back an upstream whose request and reply are both complete.
-    pub fn give_back(&self, upstream: Upstream) {
-        let mut idle = self.idle.borrow_mut();
-        if let Upstream::Http1(mut connection) = upstream
-            && connection.is_reusable()
-            && idle.len() < MAX_IDLE_CONNECTIONS
-        {
-            connection.wire.rest();
-            connection.idle_since = Some(Instant::now());
-            idle.push(connection);
-        }
-    }
-
-    /// Retiring connections by age is what makes traffic follow a change of the upstream's address.
     pub fn close_old(&self) {
         let now = Instant::now();
-        self.idle.borrow_mut().retain_mut(|connection| self.is_fit(connection, now));
-        self.shared.borrow_mut().retain(|connection| {
-            let idle_since = (connection.streams() == 0).then(|| connection.last_used.get());
-            self.is_young(connection.opened, idle_since, now) && connection.is_open()
+        self.http1.borrow_mut().retain_mut(|connection| self.is_young(connection.age, now) && connection.is_quiet());
+        self.http2.borrow_mut().retain(|connection| self.is_young(connection.age, now) && connection.is_open());
+    }
+
+    fn build(target: Arc<Target>, is_private: bool) -> Rc<Self> {
+        let (http1, http2, prefers_http1) = Default::default();
+        Rc::new(Self { target, http1, http2, prefers_http1, is_private })
+    }
+
+    fn is_young(&self, age: Age, now: Instant) -> bool {
+        self.is_private || age.is_young(&self.target.settings, now)
+    }
+
+    fn idle_http1(&self, now: Instant) -> Option<Carrier> {
+        loop {
+            let mut connection = self.http1.borrow_mut().pop()?;
+            if self.is_young(connection.age, now) && connection.is_quiet() {
+                return Some(Carrier::Http1(connection));
+            }
+        }
+    }
+
+    fn new_stream(&self, loans: &Loans, now: Instant) -> Option<Carrier> {
+        let is_fit = |lease: &Rc<http2::Lease>| {
+            let mut age = lease.connection.age;
+            age.idle_since = None;
+            lease.home.as_ptr() == Rc::as_ptr(&self.http2) && self.is_young(age, now) && lease.has_room()
+        };
+        let own = loans.leases.borrow().iter().filter_map(Weak::upgrade).find(is_fit);
+        let lease = own.or_else(|| {
+            let mut idle = std::iter::from_fn(|| self.http2.borrow_mut().pop());
+            let connection = idle.find(|connection| self.is_young(connection.age, now) && connection.is_open())?;
+            Some(self.lend(connection, loans))
         });
+        Some(Carrier::Http2(http2::Stream::new(lease?, true)))
     }
 
-    fn idle_connection(&self, now: Instant) -> Option<Upstream> {
-        let mut idle = self.idle.borrow_mut();
-        std::iter::from_fn(|| idle.pop())
-            .find_map(|mut connection| self.is_fit(&mut connection, now).then_some(Upstream::Http1(connection)))
+    fn lend(&self, connection: http2::Connection, loans: &Loans) -> Rc<http2::Lease> {
+        let (lease, mut leases) = (connection.lease(Rc::downgrade(&self.http2)), loans.leases.borrow_mut());
+        leases.retain(|lease| lease.strong_count() > 0);
+        leases.push(Rc::downgrade(&lease));
+        lease
     }
 
-    fn new_stream(&self) -> Option<Upstream> {
-        let shared = self.shared.borrow();
-        let connection = shared.iter().find(|connection| connection.has_room() && connection.is_open())?;
-        Some(Upstream::Http2(Http2Upstream::new(Rc::clone(connection), true)))
-    }
-
-    async fn connect(&self, offer: Offer) -> io::Result<Upstream> {
+    async fn connect(&self, offer: Offer, loans: &Loans) -> io::Result<Carrier> {
         let (socket, is_http2) = self.target.connect(offer).await?;
         if offer == Offer::Either {
             self.prefers_http1.set(!is_http2);
         }
         let max_head_bytes = self.target.settings.max_header_size;
         if !is_http2 {
-            return Ok(Upstream::Http1(Http1Upstream::new(socket, max_head_bytes)));
+            return http1::Connection::open(socket, max_head_bytes, Rc::downgrade(&self.http1))
+                .await
+                .map(Carrier::Http1);
         }
-        let connection = Http2Connection::open(socket, max_head_bytes).await?;
-        self.shared.borrow_mut().push(Rc::clone(&connection));
-        Ok(Upstream::Http2(Http2Upstream::new(connection, false)))
-    }
-
-    fn is_fit(&self, connection: &mut Http1Upstream, now: Instant) -> bool {
-        self.is_young(connection.opened, connection.idle_since, now) && connection.is_quiet()
-    }
-
-    fn is_young(&self, opened: Instant, idle_since: Option<Instant>, now: Instant) -> bool {
-        let settings = &self.target.settings;
-        now < opened + settings.upstream_max_age
-            && idle_since.is_none_or(|since| now < since + settings.upstream_idle_timeout)
+        let connection = http2::Connection::open(socket, max_head_bytes).await?;
+        Ok(Carrier::Http2(http2::Stream::new(self.lend(connection, loans), false)))
     }
 }

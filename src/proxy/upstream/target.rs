@@ -6,11 +6,14 @@ use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use futures_util::StreamExt;
+use futures_util::stream::FuturesUnordered;
+use http::HeaderValue;
 use parking_lot::Mutex;
 use rustls::ClientConfig;
 use rustls::pki_types::ServerName;
 use tokio::net::{TcpStream, UnixStream, lookup_host};
-use tokio::time::timeout;
+use tokio::time::{sleep, timeout};
 use tokio_rustls::TlsConnector;
 
 use crate::base::tls::{HTTP1, HTTP2, Reloading};
@@ -18,6 +21,8 @@ use crate::config::settings::{ProxySettings, Upstream};
 use crate::proxy::socket::Socket;
 
 const LOOKUP_LIFETIME: Duration = Duration::from_secs(5);
+/// How long one address has to itself before the next is tried as well.
+const HEAD_START: Duration = Duration::from_millis(250);
 
 /// Which versions of HTTP a new connection may speak.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -29,10 +34,10 @@ pub enum Offer {
 
 pub struct Target {
     place: Place,
-    pub(super) authority: String,
+    pub authority: HeaderValue,
     /// One configuration for each [`Offer`].
     tls: Option<(ServerName<'static>, Reloading<[Arc<ClientConfig>; 3]>)>,
-    pub(super) settings: ProxySettings,
+    pub settings: ProxySettings,
     /// The last lookup, with the address that last worked in front.
     addresses: Mutex<Option<(Instant, Vec<SocketAddr>)>>,
 }
@@ -53,18 +58,24 @@ impl Target {
             Upstream::Unix(path) => (Place::Unix(path.clone()), "localhost".to_owned(), None),
             Upstream::Echo | Upstream::None => return Ok(None),
         };
-        Ok(Some(Self { place, authority, tls, settings: settings.clone(), addresses: Mutex::default() }))
+        Ok(Some(Self {
+            place,
+            authority: authority.try_into()?,
+            tls,
+            settings: settings.clone(),
+            addresses: Mutex::default(),
+        }))
     }
 
     pub fn refresh_certificates(&self) {
         self.tls.iter().for_each(|(_, configs)| configs.refresh());
     }
 
-    pub(super) fn is_secure(&self) -> bool {
+    pub fn is_secure(&self) -> bool {
         self.tls.is_some()
     }
 
-    pub(super) fn scheme(&self) -> &'static str {
+    pub fn scheme(&self) -> &'static str {
         if self.is_secure() { "https" } else { "http" }
     }
 
@@ -83,15 +94,26 @@ impl Target {
 
     async fn connect_tcp(&self, host: &str, port: u16) -> io::Result<TcpStream> {
         let mut failure = io::Error::new(ErrorKind::NotFound, format!("{host} has no address"));
-        for (position, address) in self.look_up(host, port).await?.into_iter().enumerate().take(4) {
-            match self.in_time(TcpStream::connect(address)).await {
-                Ok(stream) => {
-                    if let Some((_, known)) = self.addresses.lock().as_mut().filter(|_| position > 0) {
-                        known.sort_by_key(|other| *other != address);
-                    }
+        let (mut untried, mut tries) = (self.look_up(host, port).await?.into_iter(), FuturesUnordered::new());
+        let connect = |address| async move { (address, self.in_time(TcpStream::connect(address)).await) };
+        loop {
+            tries.extend(untried.next().map(connect));
+            let finished = tokio::select! {
+                finished = tries.next() => finished,
+                () = sleep(HEAD_START), if untried.len() > 0 => continue,
+            };
+            match finished {
+                Some((address, Ok(stream))) => {
+                    self.addresses
+                        .lock()
+                        .iter_mut()
+                        .for_each(|(_, known)| known.sort_by_key(|other| *other != address));
                     return stream.set_nodelay(true).map(|()| stream);
                 }
-                Err(error) => failure = io::Error::new(error.kind(), format!("cannot connect to {address}: {error}")),
+                Some((address, Err(error))) => {
+                    failure = io::Error::new(error.kind(), format!("cannot connect to {address}: {error}"));
+                }
+                None => break,
             }
         }
         Err(failure)

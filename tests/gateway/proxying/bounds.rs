@@ -8,8 +8,6 @@ fn ambiguous_requests_get_400_and_never_reach_the_backend() {
     let site = Site::new("").before(&backend);
     let gateway = site.start();
     let heads = [
-        "Content-Length: 5\r\nTransfer-Encoding: chunked",
-        "Transfer-Encoding: chunked\r\nContent-Length: 5",
         "Content-Length: 5\r\nContent-Length: 6",
         "Content-Length: +5",
         "Content-Length: 99999999999999999999",
@@ -35,6 +33,23 @@ fn ambiguous_requests_get_400_and_never_reach_the_backend() {
     }
     assert_eq!(gateway.get("/").status(), 200);
     assert_eq!(backend.seen().len(), 1);
+}
+
+#[test]
+fn a_request_with_two_framings_goes_on_in_chunks_and_is_the_last_on_its_connection() {
+    let backend = Backend::start();
+    let site = Site::new("").before(&backend);
+    let gateway = site.start();
+    for fields in ["Content-Length: 5\r\nTransfer-Encoding: chunked", "Transfer-Encoding: chunked\r\nContent-Length: 5"]
+    {
+        let mut connection = Connection::open(gateway.address);
+        connection
+            .send(format!("POST / HTTP/1.1\r\nHost: a\r\n{fields}\r\n\r\n0\r\n\r\n{}", gateway.get("/hidden").wire()));
+        assert_eq!(connection.message().unwrap().field("Connection"), Some("close"));
+        assert!(connection.is_closed());
+    }
+    let framing = |seen: &Message| (seen.first_line.clone(), seen.all("Content-Length").len());
+    assert_eq!(backend.seen().iter().map(framing).collect::<Vec<_>>(), vec![("POST / HTTP/1.1".to_owned(), 0); 2]);
 }
 
 #[test]

@@ -2,7 +2,7 @@
 
 use bytes::Bytes;
 use fastrand::Rng;
-use gateway::message::{BodyLength, RequestHead};
+use gateway::base::head::{BodyLength, RequestHead};
 
 use super::plan::{Row, pick};
 

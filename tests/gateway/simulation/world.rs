@@ -5,9 +5,9 @@ use std::collections::HashSet;
 use fastrand::Rng;
 use gateway::config::{Snapshot, read};
 use gateway::limit::Algorithm;
-use gateway::message::Fields;
 use gateway::pipeline::{Charge, Decision, Intent, Request, Verdict};
 use gateway::policy::Ending;
+use http::HeaderMap;
 
 use super::model::{Bound, Model, Name};
 use super::node::{Cable, Node};
@@ -231,8 +231,8 @@ impl World {
             "the request for {:?} ends with {status} and a cost of {cost}",
             owed.iter().map(|(_, id)| id).collect::<Vec<_>>()
         ));
-        let mut fields = Fields::default();
-        fields.push("X-Cost", cost.to_string());
+        let mut fields = HeaderMap::new();
+        fields.insert("x-cost", cost.into());
         match status {
             0 => {}
             499 => charge.settle(Ending::Abandoned { fields: &fields }, &mut []).await,

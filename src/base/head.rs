@@ -1,16 +1,34 @@
 //! A request's method, target and fields.
 
-use http::{HeaderName, HeaderValue, Method};
+use http::header::{ACCESS_CONTROL_REQUEST_METHOD, CONTENT_TYPE, HOST, ORIGIN};
+use http::{HeaderMap, HeaderName, HeaderValue, Method};
 
-use super::{BodyLength, Fields, Known};
-use crate::base::invalid::{Parsed, not_a};
+use super::fields::Fields;
+use super::invalid::{Parsed, not_a};
+
+pub const MAX_FIELDS: usize = 256;
+
+/// How long a request's body is.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum BodyLength {
+    #[default]
+    Absent,
+    Known(u64),
+    Streamed,
+}
+
+impl BodyLength {
+    pub fn is_empty(self) -> bool {
+        matches!(self, Self::Absent | Self::Known(0))
+    }
+}
 
 #[derive(Clone, Debug, Default)]
 pub struct RequestHead {
     pub method: Method,
-    /// As sent: a path and query, a whole URL, or `*`.
+    /// As sent: a path and query, a whole URL, or `*`. Logs and other proxies tell of targets that no `Uri` can hold.
     pub target: String,
-    pub fields: Fields,
+    pub fields: HeaderMap,
     pub body: BodyLength,
 }
 
@@ -28,10 +46,13 @@ impl RequestHead {
 
     /// Adds a field from text that nothing has checked yet.
     pub fn add_field(&mut self, name: &str, value: &str) -> Parsed<()> {
-        if HeaderName::try_from(name).is_err() || HeaderValue::try_from(value).is_err() {
+        let (Ok(name), Ok(value)) = (HeaderName::try_from(name), HeaderValue::try_from(value.trim())) else {
             return Err(not_a(name, "a valid header", "write it like 'Name: value', on one line"));
+        };
+        if self.fields.len() >= MAX_FIELDS {
+            return Err(not_a(name.as_str(), "one of the first 256 headers", "give fewer"));
         }
-        self.fields.push(name, value.trim());
+        self.fields.append(name, value);
         Ok(())
     }
 
@@ -67,7 +88,7 @@ impl RequestHead {
 
     /// The `Host` field, with its port.
     pub fn authority(&self) -> &str {
-        self.fields.first(Known::Host).and_then(|host| str::from_utf8(host).ok()).unwrap_or("")
+        self.fields.first(HOST).and_then(|host| str::from_utf8(host).ok()).unwrap_or("")
     }
 
     /// The host without its port or final dot, in the case that it was sent in.
@@ -78,7 +99,7 @@ impl RequestHead {
     }
 
     pub fn is_grpc(&self) -> bool {
-        self.fields.first(Known::ContentType).is_some_and(|kind| {
+        self.fields.first(CONTENT_TYPE).is_some_and(|kind| {
             kind.strip_prefix(b"application/grpc").is_some_and(|rest| matches!(rest.first(), None | Some(b'+' | b';')))
         })
     }
@@ -86,8 +107,8 @@ impl RequestHead {
     pub fn is_preflight(&self) -> bool {
         self.method == Method::OPTIONS
             && self.body.is_empty()
-            && self.fields.has(Known::Origin)
-            && self.fields.named("access-control-request-method").next().is_some()
+            && self.fields.contains_key(ORIGIN)
+            && self.fields.contains_key(ACCESS_CONTROL_REQUEST_METHOD)
     }
 
     fn split_url(&self) -> Option<(&str, &str)> {
