@@ -46,7 +46,8 @@ impl RequestHead {
 
     /// Adds a field from text that nothing has checked yet.
     pub fn add_field(&mut self, name: &str, value: &str) -> Parsed<()> {
-        let (Ok(name), Ok(value)) = (HeaderName::try_from(name), HeaderValue::try_from(value.trim())) else {
+        let (Ok(name), Ok(value)) = (HeaderName::try_from(name), HeaderValue::from_bytes(value.trim().as_bytes()))
+        else {
             return Err(not_a(name, "a valid header", "write it like 'Name: value', on one line"));
         };
         if self.fields.len() >= MAX_FIELDS {
