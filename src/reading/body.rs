@@ -75,7 +75,7 @@ mod tests {
 
     fn found(content_type: &str, body: impl AsRef<[u8]>, path: &str) -> Option<Vec<Option<u64>>> {
         let mut head = RequestHead::described("POST", "/").unwrap();
-        head.add_field("Content-Type", &content_type).unwrap();
+        head.add_field("Content-Type", content_type).unwrap();
         listed(&find(&head, body.as_ref(), path))
     }
 
