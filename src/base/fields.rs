@@ -1,11 +1,20 @@
 //! Shorter ways to read a header map, and the names that the `http` crate lacks.
 
+use std::sync::LazyLock;
+
 use http::header::AsHeaderName;
 use http::{HeaderMap, HeaderName, HeaderValue};
 
 pub const X_FORWARDED_FOR: HeaderName = HeaderName::from_static("x-forwarded-for");
 pub const X_FORWARDED_HOST: HeaderName = HeaderName::from_static("x-forwarded-host");
 pub const X_FORWARDED_PROTO: HeaderName = HeaderName::from_static("x-forwarded-proto");
+
+/// A number as a field's value. Most are small, and those are ready made.
+pub fn number(number: u64) -> HeaderValue {
+    static SMALL: LazyLock<Vec<HeaderValue>> =
+        LazyLock::new(|| (0..=1000).map(|number| HeaderValue::from_static(number.to_string().leak())).collect());
+    SMALL.get(number as usize).cloned().unwrap_or_else(|| number.into())
+}
 
 pub trait Fields {
     /// The value of every line with this name.

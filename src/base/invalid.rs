@@ -26,6 +26,7 @@ pub enum Fault {
     ConflictingSettings,
     HighLimit,
     UnreachablePolicy,
+    UnreachableRoute,
     NeverAdmits,
     AnonymousUnlimited,
     PlainSecret,

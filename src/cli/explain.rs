@@ -34,8 +34,12 @@ fn write(out: &mut impl Write, found: &Explanation) -> io::Result<()> {
         ["address".to_owned(), found.address.to_string()],
         ["path".to_owned(), found.paths.join("  or  ")],
     ];
+    let route = found
+        .route
+        .iter()
+        .map(|route| ["route".to_owned(), format!("{}, to {}", route.name, route.upstreams.join(", "))]);
     let lists = found.lists.iter().map(|hit| [hit.list.to_owned(), format!("{}  {}", hit.entry, hit.description)]);
-    table::write(out, "", facts.into_iter().chain(lists))?;
+    table::write(out, "", facts.into_iter().chain(route).chain(lists))?;
     for layer in &found.layers {
         writeln!(out, "\nlayer {}", printable(&layer.layer))?;
         let rows = layer.candidates.iter().map(|candidate| {

@@ -13,13 +13,16 @@ use tracing_subscriber::prelude::*;
 
 use super::Outcome;
 use super::arguments::Run;
+use super::table::printable;
 use crate::base::clock::Clock;
 use crate::config::change::Live;
+use crate::config::routes::Route;
 use crate::config::settings::{Boot, LogSettings};
-use crate::config::{Overrides, Setup};
+use crate::config::{Overrides, Setup, Snapshot};
 use crate::daemon::{self, Daemon, Signal};
 
 const USAGE_ERROR: u8 = 2;
+const ROUTES_SHOWN: usize = 10;
 
 pub fn run(flags: Run) -> Outcome {
     let (has_file, has_limit) = (flags.config.is_some(), flags.limit.is_some());
@@ -37,7 +40,7 @@ pub fn run(flags: Run) -> Outcome {
         }
         config => config?,
     };
-    let boot = config.boot.clone();
+    let (boot, destinations) = (config.boot.clone(), destinations(&config.snapshot()));
     let _log_writer = start_logging(&boot.log);
     config.stats().warnings.iter().take(20).for_each(|warning| tracing::warn!("{warning}"));
     if !has_file && !has_limit {
@@ -53,9 +56,9 @@ pub fn run(flags: Run) -> Outcome {
         let daemon = Daemon::start(config, Clock::system()).await?;
         // With the access log on, standard output is for its lines alone. Nobody need be reading either stream.
         let _ = if boot.log.access {
-            greet(&mut io::stderr(), &daemon, &boot)
+            greet(&mut io::stderr(), &daemon, &boot, &destinations)
         } else {
-            greet(&mut io::stdout(), &daemon, &boot)
+            greet(&mut io::stdout(), &daemon, &boot, &destinations)
         };
         daemon.run(signals).await;
         Ok(ExitCode::SUCCESS)
@@ -92,19 +95,37 @@ fn listen_for_signals() -> io::Result<mpsc::Receiver<Signal>> {
     Ok(receiver)
 }
 
-fn greet(out: &mut impl Write, daemon: &Daemon, boot: &Boot) -> io::Result<()> {
+/// A line for each of the first routes.
+fn destinations(snapshot: &Snapshot) -> String {
+    let routes = snapshot.routes.all();
+    let line = |route: &Route| {
+        let places: Vec<String> = route.upstreams.iter().map(|upstream| upstream.place.to_string()).collect();
+        let matched = if route.name == "upstream" { String::new() } else { format!("{} ", route.name) };
+        format!("  forwards:  {}\n", printable(&format!("{matched}to {}", places.join(", "))))
+    };
+    match routes.len().checked_sub(ROUTES_SHOWN + 1) {
+        _ if routes.is_empty() => "  forwards:  nothing; it answers another proxy's questions\n".to_owned(),
+        Some(more) => {
+            routes[..ROUTES_SHOWN].iter().map(line).collect::<String>()
+                + &format!("             and {} more\n", more + 1)
+        }
+        None => routes.iter().map(line).collect(),
+    }
+}
+
+fn greet(out: &mut impl Write, daemon: &Daemon, boot: &Boot, destinations: &str) -> io::Result<()> {
     let scheme = |is_secure: bool| if is_secure { "https" } else { "http" };
     let reachable = |address: SocketAddr| {
         if address.ip().is_unspecified() { (Ipv4Addr::LOCALHOST, address.port()).into() } else { address }
     };
-    let public = scheme(boot.tls.is_some());
+    let public = scheme(!boot.tls.is_empty());
     let mut text = format!(
-        "gateway is listening on {public}://{}\n  try:       curl -i {public}://{}/\n",
+        "gateway is listening on {public}://{}\n{destinations}  try:       curl -i {public}://{}/\n",
         daemon.address,
         reachable(daemon.address)
     );
     if let Some((address, admin)) = daemon.admin_address.zip(boot.admin.as_ref()) {
-        let dashboard = format!("{}://{}/", scheme(admin.tls.is_some()), reachable(address));
+        let dashboard = format!("{}://{}/", scheme(!admin.tls.is_empty()), reachable(address));
         text += &format!("  dashboard: {dashboard}\n");
         text.extend(
             daemon

@@ -6,6 +6,7 @@ pub mod change;
 pub mod format;
 pub mod read;
 mod report;
+pub mod routes;
 pub mod settings;
 mod snapshot;
 mod sources;

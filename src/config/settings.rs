@@ -56,13 +56,15 @@ pub struct BanRule {
 #[derive(Clone)]
 pub struct Boot {
     pub listen: SocketAddr,
-    pub upstream: Upstream,
+    /// Decision mode, where the gateway only answers another proxy's questions. A reload does apply this.
+    pub decides_only: bool,
     pub workers: usize,
     /// Without one, nothing is kept between runs.
     pub state_dir: Option<PathBuf>,
     pub vault: Vault,
     pub file_events: bool,
-    pub tls: Option<KeyPair>,
+    /// Empty for plain HTTP. A reload applies any change but that.
+    pub tls: Vec<KeyPair>,
     pub store: StoreSettings,
     pub proxy: ProxySettings,
     pub admin: Option<AdminSettings>,
@@ -70,20 +72,14 @@ pub struct Boot {
 }
 
 impl Boot {
-    /// Whether this is decision mode, where the gateway only answers another proxy's questions.
-    pub fn decides_only(&self) -> bool {
-        self.upstream == Upstream::None
-    }
-
     pub fn differences(&self, other: &Self) -> Vec<&'static str> {
         let changes = [
             ("listen", self.listen != other.listen),
-            ("upstream", self.upstream != other.upstream),
             ("workers", self.workers != other.workers),
             ("state_dir", self.state_dir != other.state_dir),
             ("master_key_file", self.vault != other.vault && self.state_dir == other.state_dir),
             ("watch", self.file_events != other.file_events),
-            ("tls", self.tls != other.tls),
+            ("tls", self.tls.is_empty() != other.tls.is_empty()),
             ("store", self.store != other.store),
             ("proxy", self.proxy != other.proxy),
             ("admin", self.admin != other.admin),
@@ -94,39 +90,11 @@ impl Boot {
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub enum Upstream {
-    Tcp {
-        host: String,
-        port: u16,
-        tls: bool,
-    },
-    Unix(PathBuf),
-    Echo,
-    /// Decision mode.
-    None,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, strum::IntoStaticStr, strum::VariantArray)]
-#[strum(serialize_all = "lowercase")]
-pub enum UpstreamProtocol {
-    Auto,
-    Http1,
-    Http2,
-}
-
-#[derive(Clone, Debug, PartialEq, Eq)]
 pub struct ProxySettings {
     pub proxy_protocol: bool,
-    pub upstream_protocol: UpstreamProtocol,
-    pub upstream_trust: Trust,
-    pub connect_timeout: Duration,
-    pub response_timeout: Duration,
-    pub upstream_idle_timeout: Duration,
-    pub upstream_max_age: Duration,
     pub header_timeout: Duration,
     pub idle_timeout: Duration,
     pub body_timeout: Duration,
-    pub stream_timeout: Duration,
     pub drain_timeout: Duration,
     pub max_header_size: usize,
     pub max_connections: usize,
@@ -166,7 +134,7 @@ pub enum Topology {
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct AdminSettings {
     pub listen: SocketAddr,
-    pub tls: Option<KeyPair>,
+    pub tls: Vec<KeyPair>,
     pub open_metrics: bool,
     pub session_lifetime: u64,
 }

@@ -6,6 +6,7 @@ use std::path::{Path, PathBuf};
 use ipnet::IpNet;
 
 use super::FileKind;
+use super::routes::Routes;
 use super::settings::{Boot, Settings};
 use super::templates::Messages;
 use crate::base::invalid::{Fault, Parsed, quoted, suggest};
@@ -27,6 +28,7 @@ pub struct Snapshot {
     pub allowlist: NetworkMap<ListEntry>,
     pub blocklist: NetworkMap<ListEntry>,
     pub policies: Policies,
+    pub routes: Routes,
     pub preflight_policy: Policy,
     pub definitions: Vec<Definition>,
     pub messages: Messages,

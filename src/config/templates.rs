@@ -75,6 +75,10 @@ impl Template {
         Self { text: text.to_owned(), pieces }
     }
 
+    pub fn variables(&self) -> impl Iterator<Item = Variable> {
+        self.pieces.iter().filter_map(|(_, variable)| *variable)
+    }
+
     /// `value` writes each variable. What it writes is escaped, and is not searched for variables again.
     pub fn render(
         &self,

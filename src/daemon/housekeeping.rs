@@ -60,7 +60,7 @@ impl Housekeeping {
             watch_store(&tending, &mut overflows, now);
             ban(&tending, &snapshot, tending.observer.tend(&snapshot.settings, now, is_last), now);
             tending.shared.ledger.tend(now);
-            tending.refresh_certificates();
+            tending.refresh();
             admin_tls.iter().for_each(|tls| tls.refresh());
         };
         let tending = Repeating::start("records", TEND_EVERY, tend)?;
@@ -113,6 +113,7 @@ fn answer_commands(proxy: &Arc<Proxy>, state_dir: &Path) -> Option<Bell> {
 }
 
 fn follow_reload(proxy: &Proxy, reload: &Reload<'_>) {
+    proxy.refresh();
     let now = proxy.shared.clock.now();
     match *reload {
         Reload::Refused(errors) => {

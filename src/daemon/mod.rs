@@ -28,12 +28,12 @@ use crate::admin::auth::Accounts;
 use crate::admin::{self, Admin};
 use crate::base::background::Repeating;
 use crate::base::clock::Clock;
+use crate::base::tls::KeyPair;
 use crate::base::{background, tls};
 use crate::config::change::Live;
-use crate::config::settings::{Boot, Upstream};
 use crate::observe::{AccessLog, Observer, webhook};
 use crate::pipeline::{KeySet, Pipeline, Shared};
-use crate::proxy::{Phase, Proxy, Target, Workers, echo};
+use crate::proxy::{Phase, Proxy, Workers};
 use crate::store::Store;
 
 /// On stopping, a kept-alive connection gets this long to send a request that is already on its way.
@@ -84,16 +84,16 @@ impl Daemon {
         let (config, mut tasks) = (Arc::new(config), JoinSet::new());
         let boot = &config.boot;
         // Whatever can fail comes before a running gateway is asked to give way.
-        let public_tls = boot.tls.as_ref().map(|pair| pair.reloading(&[tls::HTTP2, tls::HTTP1])).transpose()?;
-        let admin_tls = boot.admin.iter().flat_map(|admin| &admin.tls).next();
-        let admin_tls = admin_tls.map(|pair| pair.reloading(&[tls::HTTP1]).map(Arc::new)).transpose()?;
+        let server =
+            |pairs: &[KeyPair], protocols| (!pairs.is_empty()).then(|| tls::server(pairs, protocols)).transpose();
+        let public_tls = server(&boot.tls, &[tls::HTTP2, tls::HTTP1])?;
+        let admin_tls = server(boot.admin.as_ref().map_or(&[], |admin| &admin.tls), &[tls::HTTP1])?.map(Arc::new);
         let accounts = boot
             .state_dir
             .as_ref()
             .filter(|_| boot.admin.is_some())
             .map(|folder| Accounts::new(folder, boot.vault.clone()));
         accounts.iter().try_for_each(Accounts::verify)?;
-        let target = Target::new(&start_echo(boot, &mut tasks).await?, &boot.proxy)?.map(Arc::new);
         let (key_set, (tried, first_fetch)) = (Arc::<KeySet>::default(), oneshot::channel());
         tasks.spawn(Arc::clone(&key_set).keep_fresh(Arc::clone(&config), tried));
         let _ = first_fetch.await;
@@ -108,7 +108,7 @@ impl Daemon {
             observer: Arc::new(observer),
             access_log: boot.log.access.then(AccessLog::to_standard_output),
             tls: public_tls,
-            target,
+            upstreams: Default::default(),
             lifecycle: Default::default(),
             gate: Default::default(),
         });
@@ -222,17 +222,6 @@ async fn all_closed(proxy: &Proxy) {
         sleep(Duration::from_millis(10)).await;
         proxy.gate.open_connections() > 0
     } {}
-}
-
-/// The upstream to connect to, which for `builtin:echo` is a server that starts here.
-async fn start_echo(boot: &Boot, tasks: &mut JoinSet<()>) -> std::io::Result<Upstream> {
-    if boot.upstream != Upstream::Echo {
-        return Ok(boot.upstream.clone());
-    }
-    let listener = TcpListener::from_std(listeners::bind((std::net::Ipv4Addr::LOCALHOST, 0).into())?)?;
-    let address = listener.local_addr()?;
-    tasks.spawn(echo::serve(listener));
-    Ok(Upstream::Tcp { host: address.ip().to_string(), port: address.port(), tls: false })
 }
 
 /// Does nothing outside systemd.

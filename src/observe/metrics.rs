@@ -5,7 +5,10 @@ use std::collections::HashSet;
 use compact_str::CompactString;
 use parking_lot::Mutex;
 use prometheus::core::Collector;
-use prometheus::{Histogram, HistogramOpts, IntCounter, IntCounterVec, IntGauge, Opts, Registry, TextEncoder};
+use prometheus::{
+    Histogram, HistogramOpts, IntCounter, IntCounterVec, IntGauge, IntGaugeVec, Opts, Registry, TextEncoder,
+};
+use serde::Serialize;
 
 use super::tally::Tally;
 use super::{OTHER, Outcome};
@@ -30,12 +33,23 @@ pub struct Metrics {
 /// Figures that their owners keep, read when the metrics are asked for.
 pub struct Readings {
     pub store: Health,
+    pub upstreams: Vec<UpstreamHealth>,
     pub reloads: ReloadStats,
     pub connections: usize,
     pub blocks: usize,
     pub alerts: u64,
     pub alerts_dropped: u64,
     pub access_lines_dropped: u64,
+}
+
+#[derive(Serialize)]
+#[serde(rename_all = "camelCase")]
+pub struct UpstreamHealth {
+    /// Without its path.
+    pub upstream: String,
+    pub healthy: bool,
+    pub down_since: Option<u64>,
+    pub error: Option<String>,
 }
 
 fn registered<M: Collector + Clone + 'static>(registry: &Registry, metric: prometheus::Result<M>) -> M {
@@ -60,7 +74,10 @@ impl Metrics {
             ),
             policy_labels: Mutex::default(),
             upstream_replies: counters("gateway_upstream_responses_total", "The upstream's replies.", &["class"]),
-            upstream_failures: counter("gateway_upstream_failures_total", "Requests that the upstream did not answer."),
+            upstream_failures: counter(
+                "gateway_upstream_failures_total",
+                "Requests that the upstream did not answer, or whose reply it cut short.",
+            ),
             upstream_seconds: registered(&registry, Histogram::with_opts(latency.buckets(LATENCY_BUCKETS.into()))),
             connections_refused: counter("gateway_connections_refused_total", "Connections over a connection limit."),
             webhook_failures: counter("gateway_webhook_failures_total", "Alerts that the webhook never accepted."),
@@ -133,6 +150,11 @@ impl Metrics {
         counters
             .into_iter()
             .for_each(|(name, help, value)| registered(&scrape, IntCounter::new(name, help)).inc_by(value));
+        let opts = Opts::new("gateway_upstream_up", "1 unless the last try to reach this upstream failed.");
+        let upstreams = registered(&scrape, IntGaugeVec::new(opts, &["upstream"]));
+        for health in &readings.upstreams {
+            upstreams.with_label_values(&[&health.upstream]).set(health.healthy.into());
+        }
         TextEncoder::new().encode_to_string(&[self.registry.gather(), scrape.gather()].concat()).unwrap_or_default()
     }
 }

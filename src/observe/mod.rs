@@ -25,7 +25,7 @@ pub use access::{AccessLine, AccessLog};
 pub use alerts::{Alert, AlertKind};
 pub use audit::{Audit, AuditEntry};
 pub use event::{Event, List, Outcome, Suspicion};
-pub use metrics::{Metrics, Readings};
+pub use metrics::{Metrics, Readings, UpstreamHealth};
 use parking_lot::{Mutex, MutexGuard};
 pub use tally::{Counts, Recorder};
 use tokio::sync::mpsc;

@@ -10,9 +10,11 @@ use ipnet::IpNet;
 use smallvec::SmallVec;
 
 use super::{Charge, Intent, Refusal, Request};
+use crate::base::clock::SECOND;
 use crate::base::dates;
 use crate::base::fields::{Fields, X_FORWARDED_PROTO};
 use crate::config::Snapshot;
+use crate::config::routes::Route;
 use crate::identity::Caller;
 use crate::identity::clients::Fingerprint;
 use crate::limit::Algorithm;
@@ -29,6 +31,8 @@ pub struct Decision<'a> {
     pub peer_is_trusted: bool,
     pub caller: Caller<'a>,
     pub readings: Readings<'a>,
+    /// `None` in decision mode, and until it has been found.
+    pub route: Option<&'a Route>,
     pub listed: Option<(List, IpNet)>,
     pub suspicions: SmallVec<[Suspicion; 8]>,
     /// The key that the caller sent, if no client has it.
@@ -87,6 +91,7 @@ impl<'a> Decision<'a> {
             peer_is_trusted,
             caller: Caller::Anonymous,
             readings,
+            route: None,
             listed: None,
             suspicions,
             unknown_key: None,
@@ -107,7 +112,9 @@ impl<'a> Decision<'a> {
         match &self.verdict {
             Verdict::Admitted => Some(Outcome::Allowed),
             Verdict::Allowlisted => Some(Outcome::Allowlisted),
-            Verdict::Refused(refusal) if refusal.code != super::Code::NotFound => Some(refusal.code.outcome()),
+            Verdict::Refused(refusal) if refusal.code != super::Code::NotFound || !self.asks_for_quota() => {
+                Some(refusal.code.outcome())
+            }
             Verdict::Refused(_) | Verdict::Healthy | Verdict::Quota => None,
         }
     }
@@ -141,10 +148,16 @@ impl<'a> Decision<'a> {
         })
     }
 
+    /// The store reads the clock again, and replay needs its very millisecond. A clock that is further off is another's.
+    fn counted_at(&self) -> u64 {
+        let charged_at = self.limits.iter().find_map(|limit| limit.answer.charged_at);
+        charged_at.filter(|at| at.abs_diff(self.now) < SECOND / 10).unwrap_or(self.now)
+    }
+
     pub fn access_line(&self, status: u16, took: Duration) -> Option<AccessLine<'_>> {
         let head = self.request.head;
         Some(AccessLine {
-            time: dates::timestamp(self.now),
+            time: dates::timestamp(self.counted_at()),
             address: self.address,
             method: head.method.as_str().into(),
             host: crate::base::clip(head.host(), 256).into(),
@@ -191,7 +204,7 @@ impl<'a> Decision<'a> {
         let head = self.request.head;
         head.has_path(&self.snapshot.settings.quota_path)
             && (matches!(head.method, Method::GET | Method::HEAD) || self.readings.is_preflight)
-            && !self.snapshot.boot.decides_only()
+            && !self.snapshot.boot.decides_only
     }
 
     /// As the caller used it, which only a trusted proxy may tell us.

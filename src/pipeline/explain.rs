@@ -41,8 +41,17 @@ pub struct Explanation {
     pub tier: Option<String>,
     pub address: IpAddr,
     pub paths: Vec<String>,
+    pub route: Option<RouteView>,
     pub lists: Vec<ListHit>,
     pub layers: Vec<Layer>,
+}
+
+#[derive(Debug, Serialize)]
+pub struct RouteView {
+    /// Its hosts and endpoint, or `upstream` for the top-level one.
+    pub name: String,
+    pub source: String,
+    pub upstreams: Vec<String>,
 }
 
 #[derive(Debug, Serialize)]
@@ -135,7 +144,7 @@ impl Pipeline {
         let request = Request {
             head: &head,
             peer,
-            secure: snapshot.boot.tls.is_some(),
+            secure: !snapshot.boot.tls.is_empty(),
             intent: Intent::Explain(client.as_ref()),
         };
         let mut decision = Decision::new(snapshot, request, self.shared.clock.now());
@@ -156,6 +165,11 @@ impl Pipeline {
             tier: decision.tier().map(str::to_owned),
             address: decision.address,
             paths: decision.readings.paths.iter().map(ToString::to_string).collect(),
+            route: decision.route.map(|route| RouteView {
+                name: route.name.clone(),
+                source: route.source.clone(),
+                upstreams: route.upstreams.iter().map(|upstream| upstream.place.to_string()).collect(),
+            }),
             lists: list_hits(&decision),
             layers: layers(&decision, is_live),
         })

@@ -9,7 +9,7 @@ use percent_encoding::{AsciiSet, CONTROLS, utf8_percent_encode};
 
 use super::Decision;
 use crate::base::clock::{MINUTE, SECOND};
-use crate::base::fields::Fields;
+use crate::base::fields::{Fields, number};
 use crate::limit::Algorithm;
 use crate::store::Applied;
 
@@ -62,9 +62,9 @@ impl Decision<'_> {
     pub fn add_fields(&self, fields: &mut HeaderMap, took: Duration) {
         let (headline, headers) = (self.headline(), self.snapshot.settings.headers);
         if let Some(applied) = headline {
-            fields.insert(LIMIT, applied.rule().shown_limit().into());
-            fields.insert(REMAINING, applied.remaining().into());
-            fields.insert(RESET, self.reset_field(applied).into());
+            fields.insert(LIMIT, number(applied.rule().shown_limit()));
+            fields.insert(REMAINING, number(applied.remaining()));
+            fields.insert(RESET, number(self.reset_field(applied)));
             if let Some(draft) = headers.ietf_draft {
                 self.add_ietf_fields(fields, draft, applied);
             }

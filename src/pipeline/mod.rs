@@ -12,6 +12,7 @@ mod quota;
 mod refusal;
 mod reply;
 pub mod reset;
+mod route;
 mod signature;
 pub mod standing;
 mod token;
@@ -120,6 +121,7 @@ impl Pipeline {
         if decision.asks_for_quota() {
             return Box::pin(self.quota(decision, allowlisted.is_some())).await;
         }
+        decision.find_route()?;
         if let Some((network, _)) = allowlisted {
             decision.listed = Some((List::Allow, network));
             return Ok(Verdict::Allowlisted);

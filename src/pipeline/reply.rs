@@ -10,7 +10,7 @@ use percent_encoding::{AsciiSet, CONTROLS, utf8_percent_encode};
 
 use super::headers::{self, Seconds};
 use super::{Code, Decision, Refusal, Verdict};
-use crate::base::fields::Fields;
+use crate::base::fields::{self, Fields};
 use crate::config::templates::{Escape, Escaping, Message, Variable};
 use crate::store::Applied;
 
@@ -57,13 +57,13 @@ impl Reply {
         let wording =
             Wording { decision, refusal, limit, message: kind.map(|kind| decision.snapshot.messages.get(kind)) };
         if let Some(applied) = limit {
-            self.fields.insert(RETRY_AFTER, headers::seconds_to_reset(applied).into());
+            self.fields.insert(RETRY_AFTER, fields::number(headers::seconds_to_reset(applied)));
         }
         if refusal.code == Code::Unauthorized {
             self.fields.add(WWW_AUTHENTICATE, if decision.snapshot.jwt.is_some() { "Bearer" } else { "ApiKey" });
         }
         // gRPC's refusal is a 200, which a proxy that asked for a decision would take for a yes.
-        if decision.request.head.is_grpc() && !decision.snapshot.boot.decides_only() {
+        if decision.request.head.is_grpc() && !decision.snapshot.boot.decides_only {
             return self.word_for_grpc(&wording);
         }
         self.status = refusal.status;
@@ -100,7 +100,7 @@ impl Reply {
         if !self.body.is_empty() {
             self.fields.insert(CONTENT_TYPE, content_type);
         }
-        self.fields.insert(CONTENT_LENGTH, self.body.len().into());
+        self.fields.insert(CONTENT_LENGTH, fields::number(self.body.len() as u64));
         self.into_response()
     }
 

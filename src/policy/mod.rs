@@ -16,6 +16,6 @@ pub use facts::{Facts, Reading, Seen};
 pub use index::Policies;
 pub use model::{Limit, Matcher, Mode, OnMissing, Origin, Policy};
 pub use parts::Part;
-pub use pattern::Pattern;
+pub use pattern::{Pattern, Segment};
 pub use select::{Choices, Obstacle, Placing};
 pub use terms::{Cost, Ending, Settlement, Statuses, Terms};

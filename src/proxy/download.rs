@@ -14,12 +14,12 @@ use hyper::body::{Body, Frame};
 use super::body::{Incoming, Next, Source};
 use super::client::Inbound;
 use super::upload::{End, Upload};
-use super::upstream::Call;
+use super::upstream::{Call, InFlight};
 use super::wire::Wire;
 use super::worker::Worker;
 use super::{hops, retouch};
 use crate::base::fields::Fields;
-use crate::config::settings::ProxySettings;
+use crate::config::routes::UpstreamSettings;
 use crate::pipeline::Charge;
 
 pub enum Download {
@@ -33,6 +33,7 @@ pub struct Streaming {
     body: Incoming,
     /// `None` once the upstream has finished.
     call: Option<Call>,
+    in_flight: Option<InFlight>,
     pub upload: Upload,
     /// A backend that has said yes may still be reading. One that has said no has no use for the rest.
     wants_upload: bool,
@@ -56,7 +57,8 @@ impl Download {
         inbound: &Inbound<'_>,
         reply: Response<Incoming>,
         mut call: Call,
-        settings: &ProxySettings,
+        in_flight: Option<InFlight>,
+        settings: &UpstreamSettings,
     ) -> io::Result<Response<Self>> {
         let (mut head, body) = reply.into_parts();
         let (theirs, status) = (std::mem::replace(&mut head.headers, worker.empty_map()), head.status);
@@ -90,8 +92,9 @@ impl Download {
             worker: Rc::clone(worker),
             body,
             call: Some(call),
+            in_flight,
             upload: inbound.upload.clone(),
-            wants_upload: status.as_u16() < 300 && !inbound.head.is_grpc(),
+            wants_upload: status.as_u16() < 300 && !inbound.head.body.is_empty() && !inbound.head.is_grpc(),
             remaining,
             last: Bytes::new(),
             trailers: None,
@@ -155,6 +158,7 @@ impl Streaming {
     }
 
     fn finish(&mut self) {
+        self.in_flight = None;
         if let Some(call) = self.call.take() {
             call.finish(self.wants_upload.then_some((&self.upload, self.body_timeout)));
         }

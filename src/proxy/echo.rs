@@ -1,6 +1,7 @@
 //! `builtin:echo`: a real server on loopback that describes each request it gets, for trying the gateway out.
 
 use std::convert::Infallible;
+use std::net::{Ipv4Addr, SocketAddr};
 
 use bytes::Bytes;
 use http::{Request, Response, header};
@@ -11,13 +12,20 @@ use hyper::service::service_fn;
 use hyper_util::rt::TokioIo;
 use serde_json::{Map, Value, json};
 use tokio::net::TcpListener;
+use tokio_util::task::AbortOnDropHandle;
 
 use super::listen::accept_with_backoff;
 use crate::base::head::MAX_FIELDS;
 
 const SHOWN_BODY_BYTES: usize = 64 << 10;
 
-pub async fn serve(listener: TcpListener) {
+/// It serves until the handle is dropped.
+pub async fn start() -> std::io::Result<(SocketAddr, AbortOnDropHandle<()>)> {
+    let listener = TcpListener::bind((Ipv4Addr::LOCALHOST, 0)).await?;
+    Ok((listener.local_addr()?, AbortOnDropHandle::new(tokio::spawn(serve(listener)))))
+}
+
+async fn serve(listener: TcpListener) {
     loop {
         let (stream, _) = accept_with_backoff(&listener).await;
         let _ = stream.set_nodelay(true);

@@ -11,7 +11,8 @@ use http::{Method, Response, StatusCode};
 use super::client::{Client, Inbound};
 use super::decision_mode;
 use super::download::Download;
-use super::forward::{self, Failure, Forwarding, Original};
+use super::forward::{Failure, Forwarding};
+use super::outgoing::Original;
 use super::upload::Upload;
 use super::worker::Worker;
 use crate::base::head::RequestHead;
@@ -31,10 +32,11 @@ pub async fn serve(
 ) -> Option<Response<Download>> {
     let (started, now, snapshot) = (Instant::now(), worker.pipeline.shared.clock.now(), worker.snapshot());
     let peer = client.peer();
-    let described = match worker.pool.is_none().then(|| decision_mode::described(sent, peer, &snapshot)).transpose() {
-        Ok(described) => described,
-        Err(refusal) => return Some(refuse(worker, &refusal, &sent.method)),
-    };
+    let described =
+        match snapshot.boot.decides_only.then(|| decision_mode::described(sent, peer, &snapshot)).transpose() {
+            Ok(described) => described,
+            Err(refusal) => return Some(refuse(worker, &refusal, &sent.method)),
+        };
     let head = described.as_deref().unwrap_or(sent);
 
     let request = Request { head, peer: peer.address, secure: peer.secure, intent: Intent::Serve };
@@ -44,13 +46,13 @@ pub async fn serve(
     worker.pipeline.decide(&mut decision, &mut inbound).await;
     decision.event().inspect(|event| worker.recorder.record(event));
 
-    let outcome = match &worker.pool {
+    let outcome = match decision.route {
         _ if !decision.is_admitted() => Err(Failure::NotForwarded),
         _ if !wait_for_turn(&inbound, decision.delay()).await => Err(Failure::ClientLeft),
         None => Err(Failure::NotForwarded),
-        Some(pool) => {
-            let forwarding = Forwarding { worker, inbound: &inbound, decision: &decision, original, started };
-            forward::send(forwarding, pool).await
+        Some(route) => {
+            let forwarding = Forwarding { worker, inbound: &inbound, decision: &decision, route, original, started };
+            forwarding.send(worker.group(&snapshot, route)).await
         }
     };
     let mut charge = std::mem::take(&mut decision.charge);

@@ -8,21 +8,24 @@ use std::rc::Rc;
 use std::task::{Context, Poll};
 use std::time::Instant;
 
-use http::header::{AUTHORIZATION, CONTENT_LENGTH, HOST, TRANSFER_ENCODING};
-use http::{Extensions, HeaderMap, Request, Response, Uri, Version};
+use http::header::{AUTHORIZATION, CONTENT_LENGTH};
+use http::{HeaderMap, HeaderName, Request, Response, Version};
+use smallvec::SmallVec;
 
 use super::body::Incoming;
 use super::client::{BODY_MALFORMED, BODY_STALLED, Inbound};
 use super::download::Download;
+use super::hops;
+use super::outgoing::{Original, Outgoing};
 use super::upload::{End, Sending};
-use super::upstream::{Call, Fate, Offer, Pool};
+use super::upstream::{Call, Choice, Fate, Group, Offer, Pool};
 use super::worker::Worker;
-use super::{hops, retouch};
-use crate::base::fields::{Fields, X_FORWARDED_FOR};
-use crate::base::head::BodyLength;
-use crate::config::settings::{ProxySettings, UpstreamProtocol};
+use crate::base::fields::Fields;
+use crate::config::routes::{Route, UpstreamProtocol};
 use crate::pipeline::{Decision, Refusal};
 use crate::reading::fields;
+
+const INEXPRESSIBLE: Refusal = Refusal::bad_request("The request cannot be expressed to the upstream");
 
 /// Why there is no reply from the upstream.
 pub enum Failure {
@@ -34,50 +37,24 @@ pub enum Failure {
     Upstream(io::Error),
 }
 
-/// What only forwarding needs of a request as it came.
-pub struct Original {
-    pub uri: Uri,
-    pub version: Version,
-    /// Where hyper keeps the spelling of the names.
-    pub extensions: Extensions,
+/// How one upstream failed a request.
+enum Miss {
+    /// Another may be tried.
+    Harmless(io::Error),
+    Final(Failure),
 }
 
 pub struct Forwarding<'a, 'd> {
     pub worker: &'a Rc<Worker>,
     pub inbound: &'a Inbound<'a>,
     pub decision: &'a Decision<'d>,
+    pub route: &'a Route,
     pub original: Original,
     pub started: Instant,
 }
 
-/// Also says whether the client had left by the time of the reply.
-pub async fn send(forwarding: Forwarding<'_, '_>, pool: &Rc<Pool>) -> Result<(Response<Download>, bool), Failure> {
-    let Forwarding { worker, inbound, started, .. } = forwarding;
-    let loans = &inbound.client.peer().loans;
-    let pool = loans.pool_for(pool, logs_connection_in(&inbound.head.fields));
-    forwarding.screen_trailers();
-    let (mut body, mut is_first_try) = (inbound.upload.sending().unwrap_or_default(), true);
-    loop {
-        let offer = forwarding.offer(&pool);
-        let mut call = pool.checkout(offer, loans, is_first_try, started).await.map_err(Failure::Upstream)?;
-        let request = forwarding.request(&call, &pool, body)?;
-        let error = match forwarding.await_reply(&mut call, request, &pool.target.settings).await {
-            Ok((reply, has_left)) => {
-                let reply = Download::begin(worker, inbound, reply, call, &pool.target.settings);
-                return reply.map(|reply| (reply, has_left)).map_err(Failure::Upstream);
-            }
-            Err(Failure::Upstream(error)) => error,
-            Err(failure) => return Err(failure),
-        };
-        let is_safe = match call.into_fate(&error) {
-            Fate::Ignored => true,
-            Fate::Stale => inbound.head.method.is_idempotent(),
-            Fate::Unknown => false,
-        };
-        let may_resend = is_safe && std::mem::take(&mut is_first_try);
-        body = may_resend.then(|| inbound.upload.sending()).flatten().ok_or(Failure::Upstream(error))?;
-    }
-}
+/// With whether the client had left by then.
+type Replied<B> = (Response<B>, bool);
 
 /// These schemes log in the connection and not the request.
 fn logs_connection_in(fields: &HeaderMap) -> bool {
@@ -86,14 +63,69 @@ fn logs_connection_in(fields: &HeaderMap) -> bool {
 }
 
 impl Forwarding<'_, '_> {
+    pub async fn send(&self, group: &Group) -> Result<Replied<Download>, Failure> {
+        self.screen_trailers();
+        let (mut tried, mut latest) = (SmallVec::<[usize; 4]>::new(), io::Error::from(ErrorKind::NotFound));
+        while let Some(choice) = group.choose(&tried, &self.inbound.client.peer().loans, self.decision.now) {
+            tried.push(choice.position);
+            match self.send_to(choice).await {
+                Ok(replied) => return Ok(replied),
+                Err(Miss::Harmless(error)) if self.started.elapsed() < self.route.settings.response_timeout => {
+                    latest = error;
+                }
+                Err(Miss::Harmless(error)) => return Err(Failure::Upstream(error)),
+                Err(Miss::Final(failure)) => return Err(failure),
+            }
+        }
+        Err(Failure::Upstream(latest))
+    }
+
+    /// Tries a kept-alive connection, and a new one if that has failed harmlessly.
+    async fn send_to(&self, choice: Choice<'_>) -> Result<Replied<Download>, Miss> {
+        let (inbound, loans) = (self.inbound, &self.inbound.client.peer().loans);
+        let pool = loans.pool_for(choice.pool, logs_connection_in(&inbound.head.fields));
+        let (target, mut is_first_try) = (&pool.target, true);
+        let note_failure = |error: &io::Error| {
+            target.health.note_failure(&target.place, error, self.worker.pipeline.shared.clock.now());
+        };
+        loop {
+            let call = pool.checkout(self.offer(&pool), loans, is_first_try, self.started).await;
+            let mut call = call.inspect_err(note_failure).map_err(Miss::Harmless)?;
+            let request =
+                self.request(&call, choice.position).map_err(|_| Miss::Final(Failure::Client(INEXPRESSIBLE)))?;
+            let error = match self.await_reply(&mut call, request).await {
+                Ok((reply, has_left)) => {
+                    target.health.note_reply(&target.place);
+                    let reply = Download::begin(self.worker, inbound, reply, call, choice.in_flight, &target.settings);
+                    return reply.map(|reply| (reply, has_left)).map_err(|error| Miss::Final(Failure::Upstream(error)));
+                }
+                Err(Failure::Upstream(error)) => error,
+                Err(failure) => return Err(Miss::Final(failure)),
+            };
+            let fate = call.into_fate(&error);
+            if fate == Fate::Dropped {
+                note_failure(&error);
+            }
+            let is_safe = fate == Fate::Ignored || (fate != Fate::Unknown && inbound.head.method.is_idempotent());
+            if !is_safe || !inbound.upload.is_in_hand() {
+                return Err(Miss::Final(Failure::Upstream(error)));
+            }
+            if fate == Fate::Dropped || !std::mem::take(&mut is_first_try) {
+                return Err(Miss::Harmless(error));
+            }
+        }
+    }
+
     /// Left to choose, we keep to the client's version, so that HTTP/1.1 spelling and HTTP/2 streams both survive.
     fn offer(&self, pool: &Pool) -> Offer {
         let came_as_http2 = self.original.version == Version::HTTP_2;
-        match pool.target.settings.upstream_protocol {
+        match pool.target.settings.protocol {
             UpstreamProtocol::Http1 => Offer::Http1,
             UpstreamProtocol::Http2 if hops::upgrade(self.inbound.head).is_none() => Offer::Http2,
             UpstreamProtocol::Auto if self.is_grpc() => Offer::Http2,
-            UpstreamProtocol::Auto if came_as_http2 && pool.target.is_secure() && !pool.is_private => Offer::Either,
+            UpstreamProtocol::Auto if came_as_http2 && pool.target.place.scheme() == "https" && !pool.is_private => {
+                Offer::Either
+            }
             UpstreamProtocol::Auto | UpstreamProtocol::Http2 => Offer::Http1,
         }
     }
@@ -105,54 +137,34 @@ impl Forwarding<'_, '_> {
     fn screen_trailers(&self) {
         self.inbound.upload.screen_trailers(|| {
             let worker = Rc::clone(self.worker);
+            let replaced: Vec<HeaderName> = self.route.headers.iter().map(|(name, _)| name.clone()).collect();
             Box::new(move |trailers| {
                 let snapshot = worker.snapshot();
-                let is_judged = |name: &[u8]| snapshot.judges_field(name) || fields::is_forwarding(name);
+                let is_judged = |name: &[u8]| {
+                    snapshot.judges_field(name)
+                        || fields::is_forwarding(name)
+                        || replaced.iter().any(|own| fields::is_spelling_of(name, own.as_str()))
+                };
                 hops::passing_trailers(&trailers, |name| is_judged(name.as_ref()))
             })
         });
     }
 
-    fn request(&self, call: &Call, pool: &Pool, body: Sending) -> Result<Request<Sending>, Failure> {
-        let (head, target) = (self.inbound.head, &pool.target);
-        let mut request = Request::new(body);
-        let mut fields = self.worker.empty_map();
-        hops::copy_request(self.decision, self.inbound.client.peer(), &mut fields);
-        *request.method_mut() = head.method.clone();
-        if let Some(wire) = call.http1_wire() {
-            // An HTTP/1.0 client may leave it out.
-            fields.entry(HOST).or_insert_with(|| target.authority.clone());
-            hops::upgrade(head).inspect(|protocols| hops::add_upgrade(&mut fields, protocols));
-            match head.body {
-                BodyLength::Streamed => fields.add(TRANSFER_ENCODING, "chunked"),
-                BodyLength::Known(length) => drop(fields.entry(CONTENT_LENGTH).or_insert_with(|| length.into())),
-                BodyLength::Absent => {}
+    fn request(&self, call: &Call, position: usize) -> http::Result<Request<Sending>> {
+        let (Self { inbound, route, original, .. }, mut fields) = (self, self.worker.empty_map());
+        hops::copy_request(self.decision, inbound.client.peer(), &mut fields);
+        let outgoing = Outgoing { head: inbound.head, original, route, upstream: &route.upstreams[position], fields };
+        let request = match call.http1_wire() {
+            Some(wire) => {
+                wire.line().courier = Some(Rc::clone(&self.worker.courier));
+                outgoing.in_http1(wire)?
             }
-            let retouch = &mut wire.line().retouch;
-            retouch.respells = fields.contains_key(http::header::TE);
-            if self.original.version != Version::HTTP_2 {
-                retouch.order = retouch::order_of(&head.fields);
-                retouch.order.retain(|name| name != X_FORWARDED_FOR);
-            }
-            *request.uri_mut() = self.original.uri.clone();
-            request.extensions_mut().clone_from(&self.original.extensions);
-        } else {
-            let host = fields.remove(HOST).filter(|host| !host.is_empty());
-            let authority = host.as_ref().unwrap_or(&target.authority).as_bytes();
-            let uri = Uri::builder().scheme(target.scheme()).authority(authority).path_and_query(head.path_and_query());
-            let inexpressible = Refusal::bad_request("The request cannot be expressed in HTTP/2");
-            *request.uri_mut() = uri.build().map_err(|_| Failure::Client(inexpressible))?;
-        }
-        *request.headers_mut() = fields;
-        Ok(request)
+            None => outgoing.in_http2()?,
+        };
+        Ok(request.map(|()| inbound.upload.sending()))
     }
 
-    async fn await_reply(
-        &self,
-        call: &mut Call,
-        request: Request<Sending>,
-        settings: &ProxySettings,
-    ) -> Result<(Response<Incoming>, bool), Failure> {
+    async fn await_reply(&self, call: &mut Call, request: Request<Sending>) -> Result<Replied<Incoming>, Failure> {
         let (inbound, interim_replies, mut has_left) = (self.inbound, Cell::new(0), false);
         let inform = |status, fields: HeaderMap| {
             let mut passing = HeaderMap::new();
@@ -171,7 +183,7 @@ impl Forwarding<'_, '_> {
                 Some(End::Malformed) => return Poll::Ready(Err(Failure::Client(BODY_MALFORMED))),
                 Some(End::Cut) => return Poll::Ready(Err(Failure::ClientLeft)),
                 Some(End::Whole) if outcome.is_pending() => {
-                    has_left = has_left || inbound.client.poll_gone(cx).is_ready()
+                    has_left = has_left || inbound.client.poll_gone(cx).is_ready();
                 }
                 Some(End::Whole) | None => {}
             }
@@ -179,14 +191,15 @@ impl Forwarding<'_, '_> {
                 Poll::Ready(Err(error)) => Poll::Ready(Failure::Upstream(error)),
                 // The work is being done whether or not anyone waits, so its cost is owed.
                 _ if has_left && !self.decision.charge.awaits_cost() => Poll::Ready(Failure::ClientLeft),
-                _ => self.poll_overdue(cx, settings, interim_replies.get()),
+                _ => self.poll_overdue(cx, interim_replies.get()),
             };
             failure.map(|failure| Err(if has_left { Failure::ClientLeft } else { failure }))
         })
         .await
     }
 
-    fn poll_overdue(&self, cx: &mut Context<'_>, settings: &ProxySettings, interim_replies: u64) -> Poll<Failure> {
+    fn poll_overdue(&self, cx: &mut Context<'_>, interim_replies: u64) -> Poll<Failure> {
+        let settings = &self.route.settings;
         // A gRPC stream may rightly be silent in both directions before its first message.
         let (upload, is_grpc) = (self.inbound.upload.progress(), self.is_grpc());
         let waits_for_client = upload.waits_for_client && !is_grpc;

@@ -66,6 +66,7 @@ pub fn copy_request(decision: &Decision<'_>, peer: &Peer, to: &mut HeaderMap) {
     copy_passing(&head.fields, to, |name, _| match name.as_str() {
         "content-length" => head.body == BodyLength::Streamed,
         "x-forwarded-for" => true,
+        _ if decision.route.is_some_and(|route| route.sets(name)) => true,
         name if fields::is_spelling_of(name.as_bytes(), address_field) => !is_trusted || name != address_field,
         // A proxy in front sets the usual spelling, and lets a caller's own with underscores through.
         name => fields::is_forwarding(name.as_bytes()) && (!is_trusted || name.contains('_')),
@@ -88,6 +89,7 @@ pub fn copy_request(decision: &Decision<'_>, peer: &Peer, to: &mut HeaderMap) {
     if head.fields.has_token(TE, "trailers") {
         to.add(TE, "trailers");
     }
+    decision.set_route_fields(to);
 }
 
 /// Trailers come after the decision, so none may pose as a field that the framing goes by, or that is `judged`.

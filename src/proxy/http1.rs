@@ -21,8 +21,8 @@ use super::body::{ForHyper, Incoming, Next, Source};
 use super::client::{Client, Peer};
 use super::deadline::Deadline;
 use super::download::Download;
-use super::forward::Original;
 use super::lifecycle::Phase;
+use super::outgoing::Original;
 use super::socket::Stream;
 use super::upload::{End, Upload};
 use super::wire::{FirstLine, Gag, Wire};
@@ -167,6 +167,7 @@ async fn tunnel(client: Wire, mut reply: Download) {
 
 impl Session {
     fn new(worker: &Rc<Worker>, peer: Peer, wire: Wire) -> Self {
+        wire.line().courier = Some(Rc::clone(&worker.courier));
         wire.line().gag = Gag::On;
         wire.line().first_line = Some(FirstLine::Awaited);
         let (deadline, grace, upload, is_http10, switched) = Default::default();
@@ -243,7 +244,7 @@ impl Session {
 
     fn begin_reply(&self, reply: &mut Response<Download>, is_last: bool) {
         let settings = self.worker.proxy.settings();
-        let (mut body_timeout, mut stream_timeout) = (settings.body_timeout, settings.stream_timeout);
+        let (mut body_timeout, mut stream_timeout) = (settings.body_timeout, settings.body_timeout);
         let mut line = self.wire.line();
         line.retouch.respells = true;
         if let Download::Streaming(streaming) = reply.body_mut() {

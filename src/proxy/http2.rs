@@ -21,8 +21,8 @@ use super::body::{Gathered, Incoming, Pump, SEND_BUFFER, STREAM_WINDOW, Source};
 use super::client::{Client, Peer};
 use super::deadline::Deadline;
 use super::download::Download;
-use super::forward::Original;
 use super::lifecycle::Phase;
+use super::outgoing::Original;
 use super::upload::Upload;
 use super::wire::Wire;
 use super::worker::Worker;
@@ -142,7 +142,7 @@ impl Stream {
         let (body_timeout, stream_timeout) = match &body {
             _ if body.has_ended() => return Ok(()),
             Download::Streaming(streaming) => (streaming.body_timeout, streaming.stream_timeout),
-            Download::Whole(_) => (settings.body_timeout, settings.stream_timeout),
+            Download::Whole(_) => (settings.body_timeout, settings.body_timeout),
         };
         let (mut pump, mut deadline) = (Pump::new(body, stream), self.deadline.take());
         deadline.restart();

@@ -109,3 +109,29 @@ fn reorder(message: &mut [u8], order: Vec<HeaderName>) {
     let sorted: Vec<u8> = lines.into_iter().flat_map(|(_, line)| line).copied().collect();
     fields.copy_from_slice(&sorted);
 }
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::*;
+
+    proptest! {
+        #![proptest_config(crate::base::seeded())]
+
+        #[test]
+        fn grouped_fields_regain_their_order_and_the_body_is_untouched(
+            names in prop::collection::vec("[a-cA-C]", 1..12),
+            body in "(Te: a|b: 1|\r\n){0,6}",
+        ) {
+            let mut lines: Vec<_> = names.iter().enumerate().map(|(number, name)| format!("{name}: {number}\r\n")).collect();
+            let message = |lines: &[String], own| format!("HTTP/1.1 200 OK\r\n{}{own}: 1\r\n\r\n{body}", lines.concat());
+            let expected = message(&lines, "X-RateLimit-Limit");
+            lines.sort_by_key(|line| line[..1].to_lowercase());
+            let mut written = message(&lines, "X-Ratelimit-Limit").into_bytes();
+            let order = names.iter().map(|name| name.parse().unwrap()).collect();
+            Retouch { respells: true, order, ..Retouch::default() }.apply(&mut written);
+            prop_assert_eq!(String::from_utf8(written).unwrap(), expected);
+        }
+    }
+}

@@ -6,8 +6,8 @@ use rustls::ServerConfig;
 
 use super::gate::Gate;
 use super::lifecycle::Lifecycle;
-use super::upstream::Target;
-use crate::base::tls::Reloading;
+use super::upstream::Upstreams;
+use crate::base::tls::{self, Reloading};
 use crate::config::change::Live;
 use crate::config::settings::ProxySettings;
 use crate::observe::{AccessLog, Observer};
@@ -19,8 +19,7 @@ pub struct Proxy {
     pub observer: Arc<Observer>,
     pub access_log: Option<AccessLog>,
     pub tls: Option<Reloading<ServerConfig>>,
-    /// `None` in decision mode.
-    pub target: Option<Arc<Target>>,
+    pub upstreams: Upstreams,
     pub lifecycle: Lifecycle,
     pub gate: Gate,
 }
@@ -30,8 +29,12 @@ impl Proxy {
         &self.config.boot.proxy
     }
 
-    pub fn refresh_certificates(&self) {
-        self.tls.iter().for_each(Reloading::refresh);
-        self.target.iter().for_each(|target| target.refresh_certificates());
+    /// Takes in replaced certificates, and forgets upstreams that are no longer named. It reads files.
+    pub fn refresh(&self) {
+        let snapshot = self.config.snapshot();
+        if let Some(server) = self.tls.as_ref().filter(|_| !snapshot.boot.tls.is_empty()) {
+            server.refresh_from(&tls::paths_of(&snapshot.boot.tls));
+        }
+        self.upstreams.refresh(&snapshot);
     }
 }

@@ -9,6 +9,7 @@ use std::time::Duration;
 
 use tokio::runtime::{Builder, LocalOptions};
 use tokio::sync::{mpsc, oneshot};
+use tokio::task::coop::unconstrained;
 use tokio::task::spawn_local;
 
 use super::accept::{self, Arrival, Door};
@@ -71,6 +72,7 @@ async fn work(
     ready: oneshot::Sender<io::Result<()>>,
 ) {
     let worker = Rc::new(Worker::new(proxy).await);
+    spawn_local(unconstrained(Rc::clone(&worker.courier).run()));
     let listening = accepting.map_or(Ok(()), |(listener, doors)| {
         spawn_local(accept::run(Rc::clone(&worker), tokio::net::TcpListener::from_std(listener)?, doors));
         Ok(())

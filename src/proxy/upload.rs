@@ -1,6 +1,6 @@
 //! A request's body: streamed, unless the pipeline asks to see it first, and kept for a second try while it is small.
 
-use std::cell::RefCell;
+use std::cell::{RefCell, RefMut};
 use std::io::{self, ErrorKind};
 use std::rc::Rc;
 use std::task::{Context, Poll, Waker, ready};
@@ -60,7 +60,7 @@ impl Upload {
 
     /// Reads until the end, or until it holds more than `limit`. Gives the body if that is whole.
     pub fn poll_whole(&self, cx: &mut Context<'_>, limit: usize) -> Poll<Option<Bytes>> {
-        let Some(mut state) = self.0.as_ref().map(|state| state.borrow_mut()) else {
+        let Some(mut state) = self.state() else {
             return Poll::Ready(Some(Bytes::new()));
         };
         while state.progress.end.is_none() && state.kept.len() <= limit {
@@ -79,19 +79,20 @@ impl Upload {
         }
     }
 
-    /// The body from its start, or `None` if some of it is no longer in hand.
-    pub fn sending(&self) -> Option<Sending> {
-        let Some(mut state) = self.0.as_ref().map(|state| state.borrow_mut()) else { return Some(Sending::default()) };
-        if state.kept.len() as u64 != state.progress.read {
-            return None;
-        }
+    /// Whether all that has been read of it is still kept, so that it can be sent from its start.
+    pub fn is_in_hand(&self) -> bool {
+        self.state().is_none_or(|state| state.kept.len() as u64 == state.progress.read)
+    }
+
+    pub fn sending(&self) -> Sending {
+        let Some(mut state) = self.state() else { return Sending::default() };
         state.lent = Some(Waker::noop().clone());
-        Some(Sending { upload: self.clone(), start: Bytes::copy_from_slice(&state.kept), has_ended: false })
+        Sending { upload: self.clone(), start: Bytes::copy_from_slice(&state.kept), has_ended: false }
     }
 
     /// Frees what was kept for a second try.
     pub fn forget(&self) {
-        if let Some(mut state) = self.0.as_ref().map(|state| state.borrow_mut()) {
+        if let Some(mut state) = self.state() {
             (state.kept, state.keeps) = (BytesMut::new(), 0);
         }
     }
@@ -102,7 +103,7 @@ impl Upload {
 
     /// Ready once the upstream is no longer being sent it.
     pub fn poll_released(&self, cx: &mut Context<'_>) -> Poll<()> {
-        let Some(mut state) = self.0.as_ref().map(|state| state.borrow_mut()) else { return Poll::Ready(()) };
+        let Some(mut state) = self.state() else { return Poll::Ready(()) };
         let Some(waiting) = &mut state.lent else { return Poll::Ready(()) };
         waiting.clone_from(cx.waker());
         Poll::Pending
@@ -110,9 +111,13 @@ impl Upload {
 
     /// Throws away what has come of the rest.
     pub fn skip(&self, cx: &mut Context<'_>) {
-        if let Some(mut state) = self.0.as_ref().map(|state| state.borrow_mut()) {
+        if let Some(mut state) = self.state() {
             while state.progress.end.is_none() && state.poll_read(cx).is_ready() {}
         }
+    }
+
+    fn state(&self) -> Option<RefMut<'_, State>> {
+        self.0.as_ref().map(|state| state.borrow_mut())
     }
 }
 

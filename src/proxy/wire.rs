@@ -4,8 +4,8 @@ use std::cell::{RefCell, RefMut};
 use std::io::{self, ErrorKind, IoSlice};
 use std::mem::MaybeUninit;
 use std::pin::Pin;
-use std::rc::Rc;
-use std::task::{Context, Poll, ready};
+use std::rc::{Rc, Weak};
+use std::task::{Context, Poll, Waker, ready};
 
 use bytes::{Buf, BytesMut};
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
@@ -18,8 +18,19 @@ const SMALL_BUFFER: usize = 2 << 10;
 #[derive(Clone)]
 pub struct Wire(Rc<RefCell<Line>>);
 
+/// Sends the small writes of a round of requests one after another, once all of them are ready. That keeps the
+/// kernel's code in the cache, and wakes the peers less often. On an idle worker the round is one request.
+#[derive(Default)]
+pub struct Courier {
+    /// With the task that owns each.
+    waiting: RefCell<Vec<(Weak<RefCell<Line>>, Waker)>>,
+    waker: RefCell<Option<Waker>>,
+}
+
 pub struct Line {
     socket: Socket,
+    pub courier: Option<Rc<Courier>>,
+    is_with_courier: bool,
     /// Read ahead, and handed out before anything new.
     pub early: BytesMut,
     /// Goes out before anything new.
@@ -62,6 +73,8 @@ impl Wire {
     pub fn new(socket: Socket) -> Self {
         Self(Rc::new(RefCell::new(Line {
             socket,
+            courier: None,
+            is_with_courier: false,
             early: BytesMut::new(),
             outbox: Vec::new(),
             retouch: Retouch::default(),
@@ -93,7 +106,33 @@ impl Wire {
     pub fn take_back(&self, unread: &[u8]) {
         let mut line = self.line();
         line.early = [unread, &line.early].concat()[..].into();
+        line.courier = None;
         (line.gag, line.first_line, line.reads_on_after_write_error) = (Gag::Off, None, false);
+    }
+}
+
+impl Courier {
+    pub async fn run(self: Rc<Self>) {
+        std::future::poll_fn(|cx| {
+            self.waker.replace(Some(cx.waker().clone()));
+            for (line, owner) in self.waiting.borrow_mut().drain(..) {
+                let Some(line) = line.upgrade() else { continue };
+                let mut line = line.borrow_mut();
+                line.is_with_courier = false;
+                // From here on it is the owner's to wait for, or to fail on.
+                if !matches!(line.poll_sent(&mut Context::from_waker(&owner)), Poll::Ready(Ok(()))) {
+                    line.is_blocked = true;
+                    owner.wake();
+                }
+            }
+            Poll::<()>::Pending
+        })
+        .await;
+    }
+
+    fn take(&self, wire: &Wire, owner: &Waker) {
+        self.waiting.borrow_mut().push((Rc::downgrade(&wire.0), owner.clone()));
+        self.waker.take().into_iter().for_each(Waker::wake);
     }
 }
 
@@ -137,6 +176,14 @@ impl Line {
             self.outbox = Vec::new();
         }
         Poll::Ready(Ok(()))
+    }
+
+    fn poll_sent(&mut self, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        ready!(self.poll_outbox(cx))?;
+        match Pin::new(&mut self.socket).poll_flush(cx) {
+            Poll::Ready(Ok(())) => Poll::Ready(Ok(())),
+            unsent => self.note_write(unsent.map_ok(|()| 0)).map_ok(drop),
+        }
     }
 
     fn note_write(&mut self, outcome: Poll<io::Result<usize>>) -> Poll<io::Result<usize>> {
@@ -199,7 +246,9 @@ impl AsyncWrite for Wire {
             // Copying a little is also cheaper than a vectored write.
             parts.iter().for_each(|part| line.outbox.extend_from_slice(part));
             line.retouch.apply(&mut line.outbox);
-            let _ = line.poll_outbox(cx)?;
+            if line.courier.is_none() {
+                let _ = line.poll_outbox(cx)?;
+            }
         } else {
             let outcome = Pin::new(&mut line.socket).poll_write_vectored(cx, parts);
             return line.note_write(outcome);
@@ -213,10 +262,13 @@ impl AsyncWrite for Wire {
 
     fn poll_flush(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
         let line = &mut *self.line();
-        ready!(line.poll_outbox(cx))?;
-        let flushed = Pin::new(&mut line.socket).poll_flush(cx);
-        if !matches!(flushed, Poll::Ready(Ok(()))) {
-            return line.note_write(flushed.map_ok(|()| 0)).map_ok(drop);
+        match &line.courier {
+            Some(courier) if !line.outbox.is_empty() && !line.is_blocked => {
+                if !std::mem::replace(&mut line.is_with_courier, true) {
+                    courier.take(&self, cx.waker());
+                }
+            }
+            _ => ready!(line.poll_sent(cx))?,
         }
         if line.gag == Gag::AfterFlush {
             line.gag = Gag::On;
@@ -224,13 +276,13 @@ impl AsyncWrite for Wire {
         if std::mem::take(&mut line.is_blocked) {
             cx.waker().wake_by_ref();
         }
-        flushed
+        Poll::Ready(Ok(()))
     }
 
     /// While gagged it stays open, since we may yet have a refusal to send.
-    fn poll_shutdown(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
-        ready!(self.as_mut().poll_flush(cx))?;
+    fn poll_shutdown(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
         let mut line = self.line();
+        ready!(line.poll_sent(cx))?;
         if line.gag == Gag::Off { Pin::new(&mut line.socket).poll_shutdown(cx) } else { Poll::Ready(Ok(())) }
     }
 }

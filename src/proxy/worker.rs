@@ -1,6 +1,7 @@
 //! What one thread's requests share, and no other thread's.
 
-use std::cell::RefCell;
+use std::cell::{OnceCell, RefCell};
+use std::ops::Deref;
 use std::rc::Rc;
 use std::sync::Arc;
 use std::time::{Duration, UNIX_EPOCH};
@@ -8,25 +9,46 @@ use std::time::{Duration, UNIX_EPOCH};
 use http::{HeaderMap, HeaderValue};
 
 use super::shared::Proxy;
-use super::upstream::Pool;
+use super::upstream::{Group, Pool, Target};
+use super::wire::Courier;
+use crate::base::Map;
 use crate::base::clock::SECOND;
 use crate::config::Snapshot;
+use crate::config::routes::{Route, Upstream};
 use crate::observe::Recorder;
 use crate::pipeline::Pipeline;
 
 const MAX_SPARE_MAPS: usize = 256;
 const LARGEST_SPARE_MAP: usize = 48;
 
-/// Requests share the `Rc`, so workers do not contend for the `Arc`'s count.
-type HeldSnapshot = Rc<Arc<Snapshot>>;
+/// A snapshot as one worker holds it. Requests share an `Rc` to this, so workers do not contend for the `Arc`'s count.
+pub struct Held {
+    snapshot: Arc<Snapshot>,
+    /// For each route, once it has had a request.
+    groups: Vec<OnceCell<Group>>,
+}
+
+impl Held {
+    fn new(snapshot: Arc<Snapshot>) -> Rc<Self> {
+        Rc::new(Self { groups: snapshot.routes.all().iter().map(|_| OnceCell::new()).collect(), snapshot })
+    }
+}
+
+impl Deref for Held {
+    type Target = Snapshot;
+
+    fn deref(&self) -> &Snapshot {
+        &self.snapshot
+    }
+}
 
 pub struct Worker {
     pub proxy: Arc<Proxy>,
     pub pipeline: Pipeline,
     pub recorder: Recorder,
-    /// `None` in decision mode.
-    pub pool: Option<Rc<Pool>>,
-    snapshot: RefCell<HeldSnapshot>,
+    pub courier: Rc<Courier>,
+    pools: RefCell<Map<*const Target, Rc<Pool>>>,
+    snapshot: RefCell<Rc<Held>>,
     spare_maps: RefCell<Vec<HeaderMap>>,
     /// A second, and its `Date` field.
     date: RefCell<(u64, HeaderValue)>,
@@ -37,20 +59,30 @@ impl Worker {
         Self {
             pipeline: Pipeline::new(proxy.shared.clone()).await,
             recorder: proxy.observer.recorder(),
-            pool: proxy.target.clone().map(Pool::new),
-            snapshot: RefCell::new(Rc::new(proxy.config.snapshot())),
+            courier: Rc::default(),
+            pools: RefCell::default(),
+            snapshot: RefCell::new(Held::new(proxy.config.snapshot())),
             spare_maps: RefCell::default(),
             date: RefCell::new((u64::MAX, HeaderValue::from_static(""))),
             proxy,
         }
     }
 
-    pub fn snapshot(&self) -> HeldSnapshot {
+    pub fn snapshot(&self) -> Rc<Held> {
         let mut held = self.snapshot.borrow_mut();
         if held.generation != self.proxy.config.generation() {
-            *held = Rc::new(self.proxy.config.snapshot());
+            *held = Held::new(self.proxy.config.snapshot());
         }
         Rc::clone(&held)
+    }
+
+    pub fn group<'h>(&self, held: &'h Held, route: &Route) -> &'h Group {
+        let pool = |upstream: &Upstream| {
+            let target =
+                self.proxy.upstreams.target(&upstream.place, &route.settings, self.proxy.settings().max_header_size);
+            Rc::clone(self.pools.borrow_mut().entry(Arc::as_ptr(&target)).or_insert_with(|| Pool::new(target)))
+        };
+        held.groups[route.number].get_or_init(|| Group(route.upstreams.iter().map(pool).collect()))
     }
 
     /// hyper reads its next head into the map that it last wrote, so the maps go round and none is allocated.
@@ -78,7 +110,7 @@ impl Worker {
 
     /// Lets go of old connections and of a replaced snapshot, which an idle worker must do too.
     pub fn tidy(&self) {
-        self.pool.iter().for_each(|pool| pool.close_old());
         self.snapshot();
+        self.pools.borrow_mut().retain(|_, pool| pool.close_old() || Rc::strong_count(pool) > 1);
     }
 }

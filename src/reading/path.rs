@@ -87,6 +87,21 @@ pub fn is_plain(raw: &str) -> bool {
     !(raw.contains("//") || raw.contains([';', '\\']) || is_disguised(raw))
 }
 
+/// `raw` without its first `count` segments. `None` unless the rest means the same wherever it is put.
+pub fn movable_rest(raw: &str, count: usize) -> Option<&str> {
+    let mut rest = raw;
+    for _ in 0..count {
+        let after = rest.strip_prefix('/')?;
+        let (segment, later) = after.split_at(after.find('/').unwrap_or(after.len()));
+        if segment.is_empty() || has_dot_segment(segment) || spellings(segment)?.len() > 1 {
+            return None;
+        }
+        rest = later;
+    }
+    let stays = |spelling: &Cow<'_, str>| !has_dot_segment(spelling) && !spelling.starts_with("//");
+    (is_normal(rest, true) || spellings(rest)?.iter().all(stays)).then_some(rest)
+}
+
 pub fn segments(reading: &str) -> impl Iterator<Item = &str> + Clone {
     // For text this short, a plain loop takes fewer instructions than `split`.
     let mut rest = reading;

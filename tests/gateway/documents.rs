@@ -65,7 +65,7 @@ fn every_setting_is_documented_once_and_every_documented_one_exists() {
         let (_, output) = site.run("check");
         let known = output.split_once("use one of: ").unwrap().1.split_once(" [").unwrap().0;
         for name in known.split(", ").map(|name| format!("{prefix}{name}")) {
-            if !tables.split_whitespace().chain(["tiers", "policy"]).any(|table| table == name) {
+            if !tables.split_whitespace().chain(["tiers", "policy", "route"]).any(|table| table == name) {
                 assert_eq!(rows_for(&name, &manual), 1, "{name}");
                 documented += 1;
             }
@@ -151,6 +151,30 @@ fn folders_depend_one_way_as_the_architecture_page_says() {
         assert!(!text.contains("crate::{"), "{folder} hides what it uses");
         for later in &order[position + 1..] {
             assert!(!text.contains(&format!("crate::{later}")), "{folder} uses {later}");
+        }
+    }
+}
+
+#[test]
+fn no_two_files_of_the_proxy_import_each_other() {
+    for folder in ["src/proxy", "src/proxy/upstream"] {
+        let module = |(name, path): (String, std::path::PathBuf)| {
+            let text =
+                if path.is_dir() { Site::copy_of(&path).everything_in("") } else { fs::read_to_string(path).unwrap() };
+            (name.trim_end_matches(".rs").to_owned(), text)
+        };
+        let modules: Vec<_> = list(&repository(folder)).into_iter().map(module).collect();
+        let imports = |text: &str, name: &str| {
+            let statements = text.split("use ").skip(1).filter_map(|rest| rest.split(';').next());
+            let mut paths =
+                statements.filter_map(|path| path.strip_prefix("super::").or(path.strip_prefix("crate::proxy::")));
+            paths.any(|path| path.split("::").next().unwrap().split(['{', ',', ' ', '}']).any(|word| word == name))
+        };
+        assert!(modules.iter().any(|(name, _)| modules.iter().any(|(_, text)| imports(text, name))));
+        for (name, text) in &modules {
+            for (other, its_text) in modules.iter().filter(|(other, _)| other != name) {
+                assert!(!(imports(text, other) && imports(its_text, name)), "{folder}: {name} and {other}");
+            }
         }
     }
 }

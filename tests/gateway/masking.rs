@@ -21,7 +21,7 @@ fn check_names_the_place_of_a_misplaced_secret_and_not_the_secret() {
         Site::with_policies(&format!("api_key,ip_or_cidr,tier,method,limit\n,{TYPED},{TYPED},{TYPED},1/s\n")),
         Site::with_policies(&format!("{TYPED},client,1/s\n")),
         Site::new("").file("ip_blocklist.csv", RANDOM),
-        Site::new(&format!("upstream = \"http://a.test/{TYPED}\"")),
+        Site::new(&format!("upstream = \"http://a.test/{TYPED}#\"")),
         Site::new(&format!("upstream = \"htp://a.test/?token={TYPED}\"")),
         Site::new(&format!("cors.origins = \"https://ann:{TYPED}@a.test/x\"")),
         Site::new(&format!("store.password = \"${{PASSWORD:{TYPED}}}\"")),

@@ -105,7 +105,7 @@ fn check_and_open(app: &Admin, Credentials { username, password, totp }: &Creden
 }
 
 fn cookie(app: &Admin, secret: &str, seconds: u64) -> [(header::HeaderName, String); 1] {
-    let secure = if app.settings.tls.is_some() { "; Secure" } else { "" };
+    let secure = if app.settings.tls.is_empty() { "" } else { "; Secure" };
     [(header::SET_COOKIE, format!("{COOKIE}={secret}; Path=/; Max-Age={seconds}; HttpOnly; SameSite=Strict{secure}"))]
 }
 

@@ -60,6 +60,7 @@ async fn metrics(State(app): State<App>) -> ApiResult<impl IntoResponse> {
         let (proxy, records) = (&app.proxy, app.records());
         let readings = Readings {
             store: proxy.shared.store.health(),
+            upstreams: proxy.upstreams.health(&app.config().snapshot()),
             reloads: app.config().stats(),
             connections: proxy.gate.open_connections(),
             blocks: app.ledger().in_force(app.now()).len(),
@@ -74,7 +75,7 @@ async fn metrics(State(app): State<App>) -> ApiResult<impl IntoResponse> {
 
 /// Totals since the start, busiest clients, list hits and health
 #[utoipa::path(get, path = "/admin/stats", params(Page),
-    responses((status = 200, description = "totals, clients, allowlist, blocklist, store, reloads, connections, uptimeSeconds")))]
+    responses((status = 200, description = "totals, clients, allowlist, blocklist, store, upstreams, reloads, connections, uptimeSeconds")))]
 async fn stats(State(app): State<App>, Input(page): Input<Page>) -> ApiResult {
     app.blocking(move |app| {
         let (records, snapshot) = (app.records(), app.config().snapshot());
@@ -91,6 +92,7 @@ async fn stats(State(app): State<App>, Input(page): Input<Page>) -> ApiResult {
             "allowlist": lists::entries(&snapshot, &records, List::Allow, &page)?,
             "blocklist": lists::entries(&snapshot, &records, List::Block, &page)?,
             "store": app.proxy.shared.store.health(),
+            "upstreams": app.proxy.upstreams.health(&snapshot),
             "reloads": app.reload_stats(),
             "connections": app.proxy.gate.open_connections(),
             "uptimeSeconds": app.now().saturating_sub(app.started) / SECOND,
@@ -110,7 +112,7 @@ struct Span {
 
 /// The last five minutes by the second, and who and what was busiest in a span of them
 #[utoipa::path(get, path = "/admin/traffic", params(Span),
-    responses((status = 200, description = "now, series, clients with their tightest quota, endpoints, shadow policies, store, reloads")))]
+    responses((status = 200, description = "now, series, clients with their tightest quota, endpoints, shadow policies, store, upstreams, reloads")))]
 async fn traffic(State(app): State<App>, Input(span): Input<Span>) -> ApiResult {
     let (now, snapshot) = (app.now(), app.config().snapshot());
     let time = |text: Option<String>, absent| text.map_or(Ok(absent), |text| values::number(&text, 0..=u64::MAX));
@@ -131,6 +133,7 @@ async fn traffic(State(app): State<App>, Input(span): Input<Span>) -> ApiResult 
             "shadows": ranking("policy", shadows.collect()),
             "alerts": records.alerts.newest_first().take(5).collect::<Vec<_>>(),
             "store": app.proxy.shared.store.health(),
+            "upstreams": app.proxy.upstreams.health(&snapshot),
             "reloads": app.reload_stats(),
             "connections": app.proxy.gate.open_connections(),
         }))

@@ -31,7 +31,8 @@ pub fn shown(kind: FileKind, bytes: &[u8]) -> String {
 }
 
 fn is_secret(path: &str) -> bool {
-    SECRET_FIELDS.contains(&path.trim_start().rsplit('.').next().unwrap_or(path))
+    // Only the tables of an array, such as a route, are indented.
+    path.starts_with("  headers") || SECRET_FIELDS.contains(&path.trim_start().rsplit('.').next().unwrap_or(path))
 }
 
 fn show_table(prefix: &str, table: &dyn TableLike, lines: &mut String) {

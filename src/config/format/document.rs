@@ -68,6 +68,18 @@ impl<'a> Document<'a> {
 
     /// The tables of an array such as `[[policy]]`.
     pub fn array<'d>(&'d self, name: &'d str) -> impl Iterator<Item = Row<'d>> {
+        self.tables(name).map(move |(table, line)| self.row_of(name, line, Some(table)))
+    }
+
+    /// The same, each with the table that it holds under `inner`.
+    pub fn array_with<'d>(&'d self, name: &'d str, inner: &'d str) -> impl Iterator<Item = (Row<'d>, Row<'d>)> {
+        self.tables(name).map(move |(table, line)| {
+            (self.row_of(name, line, Some(table)), self.row(&format!("{name}.{inner}"), table.get(inner)))
+        })
+    }
+
+    /// With the line that each starts on.
+    fn tables<'d>(&'d self, name: &str) -> impl Iterator<Item = (&'d dyn TableLike, usize)> {
         let item = self.item(name);
         let tables: Option<Vec<(&dyn TableLike, _)>> = match item {
             None => Some(Vec::new()),
@@ -79,10 +91,9 @@ impl<'a> Document<'a> {
         if tables.is_none() {
             let invalid =
                 Fault::TypeError.because("this is not a list of tables", format!("start each with [[{name}]]"));
-            self.row(name, None).error("", invalid);
+            self.row_of(name, line_of(&self.line_starts, item.and_then(Item::span)), None).error("", invalid);
         }
-        let row = move |(table, span)| self.row_of(name, line_of(&self.line_starts, span), Some(table));
-        tables.into_iter().flatten().map(row)
+        tables.into_iter().flatten().map(|(table, span)| (table, line_of(&self.line_starts, span)))
     }
 
     fn item(&self, path: &str) -> Option<&Item> {

@@ -7,7 +7,8 @@ use percent_encoding::percent_decode_str;
 use crate::base::invalid::{Fault, Parsed, not_a};
 use crate::base::tls::Trust;
 use crate::config::Setup;
-use crate::config::settings::{RedisSettings, Topology, Upstream};
+use crate::config::routes::{Place, Upstream};
+use crate::config::settings::{RedisSettings, Topology};
 
 pub fn listen(text: &str) -> Parsed<SocketAddr> {
     let short = || match text.split_once(':') {
@@ -21,25 +22,26 @@ pub fn listen(text: &str) -> Parsed<SocketAddr> {
 }
 
 pub fn upstream(text: &str, setup: &Setup) -> Parsed<Upstream> {
-    let usage = "write http://HOST:PORT, https://HOST, unix:PATH, builtin:echo or none";
+    let usage = "write http://HOST:PORT, https://HOST, unix:PATH or builtin:echo";
+    let at = |place| Upstream { place, base_path: String::new() };
     let (tls, rest) = match text.split_once(':') {
-        None if text == "none" => return Ok(Upstream::None),
-        Some(("builtin", "echo")) => return Ok(Upstream::Echo),
+        Some(("builtin", "echo")) => return Ok(at(Place::Echo)),
         Some(("unix", path)) if !path.is_empty() => {
-            return Ok(Upstream::Unix(setup.path(path.strip_prefix("//").unwrap_or(path))));
+            return Ok(at(Place::Unix(setup.path(path.strip_prefix("//").unwrap_or(path)))));
         }
         _ if text.contains('@') => return Err(Fault::TypeError.because("an upstream takes no user or password", usage)),
         Some((scheme @ ("http" | "https"), rest)) if rest.starts_with("//") => (scheme == "https", &rest[2..]),
         _ => return Err(not_a(text, "an upstream", usage)),
     };
-    let authority = rest.strip_suffix('/').unwrap_or(rest);
-    if authority.contains(['/', '?']) {
-        let remedy = "leave it out: requests are forwarded with their own";
-        return Err(Fault::TypeError.because("an upstream takes no path or query", remedy));
+    let (authority, base_path) = rest.split_at(rest.find('/').unwrap_or(rest.len()));
+    let base_path = base_path.trim_end_matches('/').to_owned();
+    if rest.contains(['?', '#', '*', ',']) || format!("{base_path}/").parse::<http::uri::PathAndQuery>().is_err() {
+        let remedy = "give a host and at most a plain path; put several upstreams in a list";
+        return Err(Fault::TypeError.because("an upstream takes no query, pattern or space", remedy));
     }
     let (host, port) =
         host_and_port(authority, if tls { 443 } else { 80 }).ok_or_else(|| not_a(text, "an upstream", usage))?;
-    Ok(Upstream::Tcp { host, port, tls })
+    Ok(Upstream { place: Place::Tcp { host, port, tls }, base_path })
 }
 
 /// The password may be percent-encoded or written as it is. The errors do not repeat the text, which may hold one.

@@ -11,30 +11,31 @@ use crate::base::clock::{DAY, HOUR, MINUTE, SECOND};
 use crate::base::invalid::{Fault, not_a};
 use crate::base::tls::{KeyPair, Trust};
 use crate::base::values::{self, boolean, choice, number};
-use crate::config::Vault;
 use crate::config::format::Row;
 use crate::config::format::document::Document;
-use crate::config::settings::{
-    AdminSettings, Boot, LogSettings, ProxySettings, StoreSettings, Upstream, UpstreamProtocol,
-};
+use crate::config::settings::{AdminSettings, Boot, LogSettings, ProxySettings, StoreSettings};
+use crate::config::{Severity, Vault};
 
-pub fn read(reader: &Reader<'_>, document: &Document<'_>, top: &Row<'_>, store: &Row<'_>) -> Boot {
-    let setup = reader.setup;
+pub fn read(reader: &Reader<'_>, document: &Document<'_>, top: &Row<'_>, store: &Row<'_>, proxy: &Row<'_>) -> Boot {
     let (state_dir, vault) = read_state(reader, top);
     let watch = |text: &str| choice(text, &[("events", true), ("poll", false)]);
     Boot {
         listen: top.get("listen", addresses::listen).unwrap_or((Ipv4Addr::LOCALHOST, 8080).into()),
-        upstream: top.require("upstream", |text| addresses::upstream(text, setup)).unwrap_or(Upstream::Echo),
+        decides_only: decides_only(top),
         workers: top.get("workers", |text| number(text, 0..=1024)).unwrap_or(0) as usize,
         file_events: top.get("watch", watch).unwrap_or(true),
         tls: server_tls(reader, document, "tls"),
         store: read_store(reader, store),
-        proxy: read_proxy(reader, &document.table("proxy")),
+        proxy: read_proxy(proxy),
         admin: document.has("admin").then(|| read_admin(reader, document, state_dir.is_some())),
         log: read_log(&document.table("log")),
         state_dir,
         vault,
     }
+}
+
+pub fn decides_only(top: &Row<'_>) -> bool {
+    top.text("upstream") == Some("none")
 }
 
 /// Where the state folder and the master key are.
@@ -61,11 +62,22 @@ pub fn trust(reader: &Reader<'_>, row: &Row<'_>, ca: &'static str, identity: Opt
     trust
 }
 
-fn server_tls(reader: &Reader<'_>, document: &Document<'_>, table: &str) -> Option<KeyPair> {
-    let row = document.has(table).then(|| document.table(table))?;
-    let pair = key_pair(reader, &row, ["cert", "key"]);
-    row.refuse_unknown(&[]);
-    pair.inspect(|pair| check_certificates(reader, &row, "cert", pair.server_config(&[]).map(drop)))
+fn server_tls(reader: &Reader<'_>, document: &Document<'_>, table: &str) -> Vec<KeyPair> {
+    let checked_pair = |row: &Row<'_>| {
+        let pair = key_pair(reader, row, ["cert", "key"]);
+        pair.inspect(|pair| check_certificates(reader, row, "cert", pair.certified().map(drop)))
+    };
+    let (row, further) = (document.table(table), format!("{table}.certificates"));
+    let mut pairs = Vec::new();
+    if row.has("cert") | row.has("key") || (document.has(table) && document.array(&further).next().is_none()) {
+        pairs.extend(checked_pair(&row));
+    }
+    row.refuse_unknown(&["certificates"]);
+    for row in document.array(&further) {
+        pairs.extend(checked_pair(&row));
+        row.refuse_unknown(&[]);
+    }
+    pairs
 }
 
 fn key_pair(reader: &Reader<'_>, row: &Row<'_>, names: [&'static str; 2]) -> Option<KeyPair> {
@@ -75,8 +87,13 @@ fn key_pair(reader: &Reader<'_>, row: &Row<'_>, names: [&'static str; 2]) -> Opt
 
 fn check_certificates(reader: &Reader<'_>, row: &Row<'_>, name: &str, outcome: anyhow::Result<()>) {
     // A running gateway has good ones in hand, and a renewal half done must not hold up other changes.
-    if let Some(error) = outcome.err().filter(|_| !reader.setup.is_running) {
-        row.error(name, Fault::FileError.because(format!("{error:#}"), "give PEM files that belong together"));
+    let severity = if reader.setup.is_running { Severity::Warning } else { Severity::Error };
+    if let Err(error) = outcome {
+        row.report(
+            severity,
+            name,
+            Fault::FileError.because(format!("{error:#}"), "give PEM files that belong together"),
+        );
     }
 }
 
@@ -109,29 +126,20 @@ fn read_store(reader: &Reader<'_>, row: &Row<'_>) -> StoreSettings {
     }
 }
 
-fn read_proxy(reader: &Reader<'_>, row: &Row<'_>) -> ProxySettings {
+fn read_proxy(row: &Row<'_>) -> ProxySettings {
     let count = |name, default| row.get(name, |text| number(text, 1..=10_000_000)).unwrap_or(default);
-    let proxy = ProxySettings {
+    ProxySettings {
         proxy_protocol: row.get("proxy_protocol", boolean).unwrap_or(false),
-        upstream_protocol: row.get("upstream_protocol", values::variant).unwrap_or(UpstreamProtocol::Auto),
-        upstream_trust: trust(reader, row, "upstream_ca", Some(["upstream_cert", "upstream_key"])),
-        connect_timeout: wait(row, "connect_timeout", 5 * SECOND),
-        response_timeout: wait(row, "response_timeout", MINUTE),
-        upstream_idle_timeout: wait(row, "upstream_idle_timeout", 4 * SECOND),
-        upstream_max_age: wait(row, "upstream_max_age", MINUTE),
         header_timeout: wait(row, "header_timeout", 10 * SECOND),
         idle_timeout: wait(row, "idle_timeout", 75 * SECOND),
         body_timeout: wait(row, "body_timeout", MINUTE),
-        stream_timeout: wait(row, "stream_timeout", HOUR),
         drain_timeout: wait(row, "drain_timeout", 25 * SECOND),
         max_header_size: row.get("max_header_size", |text| values::size(text, 1024..=1 << 20)).unwrap_or(64 << 10),
         max_connections: count("max_connections", 65_536) as usize,
         max_connections_per_address: count("max_connections_per_address", 16_384) as usize,
         http2_max_streams: count("http2_max_streams", 256) as u32,
         http2_max_resets: count("http2_max_resets", 1000) as u32,
-    };
-    row.refuse_unknown(&[]);
-    proxy
+    }
 }
 
 fn read_admin(reader: &Reader<'_>, document: &Document<'_>, has_state_dir: bool) -> AdminSettings {

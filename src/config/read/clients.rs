@@ -6,7 +6,6 @@ use super::Reader;
 use crate::base::invalid::{Fault, Parsed, not_a};
 use crate::base::{Map, dates, values};
 use crate::config::format::Row;
-use crate::config::settings::Upstream;
 use crate::config::{Severity, Tiers};
 use crate::identity::clients::{ApiKey, Client, Clients, Fingerprint, SigningSecret, TierId, is_well_formed_key};
 use crate::identity::{jwt, networks, sealing};
@@ -24,8 +23,7 @@ pub struct Collector<'a> {
 }
 
 impl<'a> Collector<'a> {
-    pub fn new(reader: &'a Reader<'a>, tiers: &'a Tiers, upstream: &Upstream) -> Self {
-        let decides_only = *upstream == Upstream::None;
+    pub fn new(reader: &'a Reader<'a>, tiers: &'a Tiers, decides_only: bool) -> Self {
         Self {
             reader,
             tiers,

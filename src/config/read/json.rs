@@ -49,7 +49,7 @@ pub fn validate(kind: DocumentKind, body: &[u8], current: &Snapshot) -> Report {
             other => report.error(FILE, 1, wrong_shape("tiers", other, "object")),
         },
         DocumentKind::Clients => {
-            let mut collector = clients::Collector::new(&reader, &current.tiers, &current.boot.upstream);
+            let mut collector = clients::Collector::new(&reader, &current.tiers, current.boot.decides_only);
             each_item("clients", FileKind::Clients, &mut |row| collector.add_key(row));
         }
         DocumentKind::IpLists => {
@@ -65,7 +65,7 @@ pub fn validate(kind: DocumentKind, body: &[u8], current: &Snapshot) -> Report {
         DocumentKind::Policies => {
             let mut jwt = current.jwt.clone();
             let Snapshot { tiers, settings, boot, .. } = current;
-            let mut collector = policies::Collector::new(&reader, tiers, settings, &boot.upstream, jwt.as_mut());
+            let mut collector = policies::Collector::new(&reader, tiers, settings, boot.decides_only, jwt.as_mut());
             each_item("policies", FileKind::Policies, &mut |row| collector.add(row, FileKind::Policies));
         }
     }

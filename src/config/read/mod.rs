@@ -8,6 +8,7 @@ pub mod json;
 mod lists;
 mod messages;
 mod policies;
+mod routes;
 mod settings;
 mod tiers;
 mod tokens;
@@ -29,7 +30,7 @@ use crate::base::values;
 use crate::identity::sealing::{self, Keyring};
 use crate::policy::Policies;
 
-const TABLES: [&str; 15] = [
+const TABLES: [&str; 16] = [
     "tls",
     "identity",
     "tiers",
@@ -39,6 +40,7 @@ const TABLES: [&str; 15] = [
     "admin",
     "log",
     "policy",
+    "route",
     "proxy",
     "files",
     "matching",
@@ -95,16 +97,18 @@ impl<'a> Reader<'a> {
     fn snapshot(&self) -> Option<Snapshot> {
         static GENERATION: AtomicU64 = AtomicU64::new(1);
         let document = self.document()?;
-        let (top, store) = (document.table(""), document.table("store"));
-        let boot = boot::read(self, &document, &top, &store);
+        let [top, store, proxy] = ["", "store", "proxy"].map(|name| document.table(name));
+        let boot = boot::read(self, &document, &top, &store, &proxy);
         let tiers = tiers::read(&document);
         let (settings, mut jwt, preflight_policy) = settings::read(self, &document, &top, &store, &boot, &tiers);
+        let routes = routes::read(self, &document, &top, &proxy, settings.case_sensitive);
         top.refuse_unknown(&TABLES);
+        proxy.refuse_unknown(&[]);
         store.refuse_unknown(&[]);
         let paths = self.paths(&document);
         let rows = |kind: FileKind, visit: &mut dyn FnMut(&Row<'_>)| self.each_row(&paths, kind, visit);
 
-        let mut clients = clients::Collector::new(self, &tiers, &boot.upstream);
+        let mut clients = clients::Collector::new(self, &tiers, boot.decides_only);
         rows(FileKind::Clients, &mut |row| clients.add_key(row));
         rows(FileKind::ClientCidr, &mut |row| clients.add_range(row));
         let clients = clients.finish();
@@ -116,7 +120,7 @@ impl<'a> Reader<'a> {
         let mut messages = super::templates::Messages::default();
         rows(FileKind::Messages, &mut |row| messages::add(&mut messages, row));
 
-        let mut policies = policies::Collector::new(self, &tiers, &settings, &boot.upstream, jwt.as_mut());
+        let mut policies = policies::Collector::new(self, &tiers, &settings, boot.decides_only, jwt.as_mut());
         document.array("policy").for_each(|row| policies.add(&row, FileKind::Settings));
         let mut limits = totals::RunningSum::default();
         rows(FileKind::Policies, &mut |row| {
@@ -131,6 +135,7 @@ impl<'a> Reader<'a> {
             allowlist: lists.allowed,
             blocklist: lists.blocked,
             boot,
+            routes,
             settings,
             jwt,
             tiers,

@@ -7,7 +7,7 @@ use crate::base::Map;
 use crate::base::invalid::{Fault, Parsed, not_a, quoted};
 use crate::base::values::{self, list, number};
 use crate::config::format::{Cell, Row, Schema};
-use crate::config::settings::{Settings, Upstream};
+use crate::config::settings::Settings;
 use crate::config::{Definition, FileKind, Severity, Tiers};
 use crate::identity::clients::{Client, Fingerprint};
 use crate::identity::jwt::JwtRules;
@@ -24,7 +24,7 @@ pub struct Collector<'a> {
     reader: &'a Reader<'a>,
     tiers: &'a Tiers,
     settings: &'a Settings,
-    upstream: &'a Upstream,
+    decides_only: bool,
     jwt: Option<&'a mut JwtRules>,
     policies: Vec<Policy>,
     definitions: Vec<Definition>,
@@ -44,11 +44,11 @@ impl<'a> Collector<'a> {
         reader: &'a Reader<'a>,
         tiers: &'a Tiers,
         settings: &'a Settings,
-        upstream: &'a Upstream,
+        decides_only: bool,
         jwt: Option<&'a mut JwtRules>,
     ) -> Self {
         let (policies, definitions, places, file) = Default::default();
-        Self { reader, tiers, settings, upstream, jwt, policies, definitions, places, file }
+        Self { reader, tiers, settings, decides_only, jwt, policies, definitions, places, file }
     }
 
     pub fn add(&mut self, row: &Row<'_>, kind: FileKind) {
@@ -198,9 +198,7 @@ impl<'a> Collector<'a> {
             let cause = "a reply to any method clears the counter, even one that the backend does not check";
             row.warn("reset_on", Fault::ConflictingSettings.because(cause, "name the method, as in method = POST"));
         }
-        if *self.upstream == Upstream::None
-            && (counts_in_flight || policy.terms.depends_on_reply() || policy.reads_body())
-        {
+        if self.decides_only && (counts_in_flight || policy.terms.depends_on_reply() || policy.reads_body()) {
             let remedy =
                 "set an upstream, or do without body: parts, count_on, reset_on, response costs and concurrency";
             conflict("", "the policy needs the body or the reply, and decision mode sees neither", remedy);

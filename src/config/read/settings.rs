@@ -8,7 +8,7 @@ use crate::base::values::{self, boolean, choice, duration, header_name, list, nu
 use crate::config::Tiers;
 use crate::config::format::Row;
 use crate::config::format::document::Document;
-use crate::config::settings::{Alerts, BanRule, Boot, Headers, Settings, Upstream};
+use crate::config::settings::{Alerts, BanRule, Boot, Headers, Settings};
 use crate::identity::address::AddressRules;
 use crate::identity::jwt::JwtRules;
 use crate::identity::networks;
@@ -73,7 +73,7 @@ fn origin(text: &str) -> Parsed<String> {
 }
 
 fn read_address(row: &Row<'_>, boot: &Boot) -> AddressRules {
-    if !row.has("trusted_proxies") && (boot.proxy.proxy_protocol || boot.upstream == Upstream::None) {
+    if !row.has("trusted_proxies") && (boot.proxy.proxy_protocol || boot.decides_only) {
         let cause = "PROXY protocol and decision mode believe only trusted proxies, and there are none";
         row.error("trusted_proxies", Fault::MissingRequired.because(cause, "list the proxy's address"));
     }

@@ -29,11 +29,14 @@ pub(super) enum Carrier {
 }
 
 /// What the upstream may have done with a request that got no reply.
+#[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Fate {
     /// Nothing: it never got it, or has said that it did not process it.
     Ignored,
     /// It seems to have closed an idle connection just as we used it.
     Stale,
+    /// It closed a new connection without a word, as the port of a dead container does.
+    Dropped,
     Unknown,
 }
 
@@ -69,10 +72,12 @@ impl Call {
             Carrier::Http1(connection) => match connection.has_read_and_written() {
                 (_, false) => Fate::Ignored,
                 (false, true) if connection.age.idle_since.is_some() => Fate::Stale,
-                _ => Fate::Unknown,
+                (false, true) => Fate::Dropped,
+                (true, true) => Fate::Unknown,
             },
             Carrier::Http2(stream) if !stream.was_sent || cause.is_some_and(was_declined) => Fate::Ignored,
             Carrier::Http2(stream) if stream.is_reused && cause.is_some_and(h2::Error::is_io) => Fate::Stale,
+            Carrier::Http2(_) if cause.is_some_and(h2::Error::is_io) => Fate::Dropped,
             Carrier::Http2(_) | Carrier::Apart => Fate::Unknown,
         }
     }

@@ -1,10 +1,8 @@
 //! An HTTP/1.1 connection to the upstream. It has no task of its own: whoever has borrowed it drives it.
 
-use std::cell::RefCell;
 use std::future::poll_fn;
 use std::io;
 use std::pin::pin;
-use std::rc::Weak;
 use std::sync::Arc;
 use std::task::{Context, Poll, Waker};
 use std::time::Instant;
@@ -17,7 +15,7 @@ use hyper_util::rt::TokioIo;
 use parking_lot::Mutex;
 use tokio::task::coop::unconstrained;
 
-use super::shelf::{self, Age};
+use super::shelf::{self, Age, Home};
 use crate::base::head::MAX_FIELDS;
 use crate::proxy::body::{ForHyper, Incoming, from_hyper};
 use crate::proxy::socket::Socket;
@@ -36,15 +34,11 @@ pub struct Connection {
     before: (u64, u64),
     pub has_switched: bool,
     pub age: Age,
-    home: Weak<RefCell<Vec<Box<Self>>>>,
+    home: Home<Box<Self>>,
 }
 
 impl Connection {
-    pub async fn open(
-        socket: Socket,
-        max_head_bytes: usize,
-        home: Weak<RefCell<Vec<Box<Self>>>>,
-    ) -> io::Result<Box<Self>> {
+    pub async fn open(socket: Socket, max_head_bytes: usize, home: Home<Box<Self>>) -> io::Result<Box<Self>> {
         let wire = Wire::new(socket);
         wire.line().reads_on_after_write_error = true;
         let handshake = Builder::new()

@@ -3,11 +3,11 @@
 //! A connection serves one client at a time. Its streams share windows and limits, and the upstream may close it for
 //! what any of them does, so clients that shared it could stall or cut each other.
 
-use std::cell::{Cell, RefCell};
+use std::cell::Cell;
 use std::future::poll_fn;
 use std::io;
 use std::pin::Pin;
-use std::rc::{Rc, Weak};
+use std::rc::Rc;
 use std::task::{Context, Poll, Waker};
 use std::time::Instant;
 
@@ -15,7 +15,7 @@ use bytes::Bytes;
 use h2::client::{Builder, SendRequest};
 use http::{HeaderMap, Request, Response, StatusCode};
 
-use super::shelf::{self, Age};
+use super::shelf::{self, Age, Home};
 use crate::proxy::body::{Incoming, Pump, SEND_BUFFER, STREAM_WINDOW, Source};
 use crate::proxy::socket::Socket;
 use crate::proxy::upload::Sending;
@@ -32,7 +32,7 @@ pub struct Connection {
 /// A connection while one client has streams on it. Each holds an `Rc` to this.
 pub struct Lease {
     pub connection: Connection,
-    pub home: Weak<RefCell<Vec<Connection>>>,
+    pub home: Home<Connection>,
     /// The upstream may hold streams that were cut against the connection, so then nobody else gets it.
     unfinished: Cell<usize>,
 }
@@ -64,7 +64,7 @@ impl Connection {
         !matches!(self.sender.clone().poll_ready(&mut Context::from_waker(Waker::noop())), Poll::Ready(Err(_)))
     }
 
-    pub fn lease(self, home: Weak<RefCell<Vec<Self>>>) -> Rc<Lease> {
+    pub fn lease(self, home: Home<Self>) -> Rc<Lease> {
         Rc::new(Lease { connection: self, home, unfinished: Cell::new(0) })
     }
 }

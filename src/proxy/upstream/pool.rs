@@ -56,10 +56,12 @@ impl Pool {
         }
     }
 
-    pub fn close_old(&self) {
+    /// Says whether any are left.
+    pub fn close_old(&self) -> bool {
         let now = Instant::now();
         self.http1.borrow_mut().retain_mut(|connection| self.is_young(connection.age, now) && connection.is_quiet());
         self.http2.borrow_mut().retain(|connection| self.is_young(connection.age, now) && connection.is_open());
+        !self.http1.borrow().is_empty() || !self.http2.borrow().is_empty()
     }
 
     fn build(target: Arc<Target>, is_private: bool) -> Rc<Self> {
@@ -107,7 +109,7 @@ impl Pool {
         if offer == Offer::Either {
             self.prefers_http1.set(!is_http2);
         }
-        let max_head_bytes = self.target.settings.max_header_size;
+        let max_head_bytes = self.target.max_head_bytes;
         if !is_http2 {
             return http1::Connection::open(socket, max_head_bytes, Rc::downgrade(&self.http1))
                 .await

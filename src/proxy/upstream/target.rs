@@ -2,22 +2,24 @@
 
 use std::io::{self, ErrorKind};
 use std::net::SocketAddr;
-use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use futures_util::StreamExt;
 use futures_util::stream::FuturesUnordered;
-use http::HeaderValue;
 use parking_lot::Mutex;
 use rustls::ClientConfig;
 use rustls::pki_types::ServerName;
 use tokio::net::{TcpStream, UnixStream, lookup_host};
+use tokio::sync::OnceCell;
 use tokio::time::{sleep, timeout};
 use tokio_rustls::TlsConnector;
+use tokio_util::task::AbortOnDropHandle;
 
-use crate::base::tls::{HTTP1, HTTP2, Reloading};
-use crate::config::settings::{ProxySettings, Upstream};
+use super::health::Health;
+use crate::base::tls::{HTTP1, HTTP2, Reloading, Trust};
+use crate::config::routes::{Place, UpstreamSettings};
+use crate::proxy::echo;
 use crate::proxy::socket::Socket;
 
 const LOOKUP_LIFETIME: Duration = Duration::from_secs(5);
@@ -32,62 +34,46 @@ pub enum Offer {
     Http2,
 }
 
+/// One configuration for each [`Offer`], built when it is first needed.
+pub type ClientTls = OnceCell<Reloading<[Arc<ClientConfig>; 3]>>;
+
 pub struct Target {
-    place: Place,
-    pub authority: HeaderValue,
-    /// One configuration for each [`Offer`].
-    tls: Option<(ServerName<'static>, Reloading<[Arc<ClientConfig>; 3]>)>,
-    pub settings: ProxySettings,
+    pub place: Place,
+    pub settings: UpstreamSettings,
+    pub max_head_bytes: usize,
+    pub health: Arc<Health>,
+    tls: Arc<ClientTls>,
     /// The last lookup, with the address that last worked in front.
     addresses: Mutex<Option<(Instant, Vec<SocketAddr>)>>,
-}
-
-enum Place {
-    Tcp(String, u16),
-    Unix(PathBuf),
+    echo: OnceCell<(SocketAddr, AbortOnDropHandle<()>)>,
 }
 
 impl Target {
-    /// `None` for an upstream that is no place.
-    pub fn new(upstream: &Upstream, settings: &ProxySettings) -> anyhow::Result<Option<Self>> {
-        let (place, authority, tls) = match upstream {
-            Upstream::Tcp { host, port, tls } => {
-                let authority = if host.contains(':') { format!("[{host}]:{port}") } else { format!("{host}:{port}") };
-                (Place::Tcp(host.clone(), *port), authority, tls.then(|| secure(host, settings)).transpose()?)
-            }
-            Upstream::Unix(path) => (Place::Unix(path.clone()), "localhost".to_owned(), None),
-            Upstream::Echo | Upstream::None => return Ok(None),
-        };
-        Ok(Some(Self {
-            place,
-            authority: authority.try_into()?,
-            tls,
-            settings: settings.clone(),
-            addresses: Mutex::default(),
-        }))
-    }
-
-    pub fn refresh_certificates(&self) {
-        self.tls.iter().for_each(|(_, configs)| configs.refresh());
-    }
-
-    pub fn is_secure(&self) -> bool {
-        self.tls.is_some()
-    }
-
-    pub fn scheme(&self) -> &'static str {
-        if self.is_secure() { "https" } else { "http" }
+    pub(super) fn new(
+        place: Place,
+        settings: UpstreamSettings,
+        max_head_bytes: usize,
+        health: Arc<Health>,
+        tls: Arc<ClientTls>,
+    ) -> Self {
+        Self { place, settings, max_head_bytes, health, tls, addresses: Mutex::default(), echo: OnceCell::new() }
     }
 
     /// Also says whether the connection speaks HTTP/2.
     pub(super) async fn connect(&self, offer: Offer) -> io::Result<(Socket, bool)> {
         let socket: Socket = match &self.place {
-            Place::Tcp(host, port) => Box::new(self.connect_tcp(host, *port).await?),
+            Place::Tcp { host, port, .. } => Box::new(self.connect_tcp(host, *port).await?),
             Place::Unix(path) => Box::new(self.in_time(UnixStream::connect(path)).await?),
+            Place::Echo => {
+                let (address, _) = self.echo.get_or_try_init(echo::start).await?;
+                Box::new(self.connect_tcp(&address.ip().to_string(), address.port()).await?)
+            }
         };
-        let Some((name, configs)) = &self.tls else { return Ok((socket, offer == Offer::Http2)) };
+        let Place::Tcp { host, tls: true, .. } = &self.place else { return Ok((socket, offer == Offer::Http2)) };
+        let configs = self.tls.get_or_try_init(|| client_tls(self.settings.trust.clone())).await?;
         let connector = TlsConnector::from(Arc::clone(&configs.current()[offer as usize]));
-        let secured = self.in_time(connector.connect(name.clone(), socket)).await?;
+        let name = ServerName::try_from(host.clone()).map_err(io::Error::other)?;
+        let secured = self.in_time(connector.connect(name, socket)).await?;
         let is_http2 = offer == Offer::Http2 || secured.get_ref().1.alpn_protocol() == Some(HTTP2);
         Ok((Box::new(secured), is_http2))
     }
@@ -143,12 +129,9 @@ impl Target {
     }
 }
 
-fn secure(
-    host: &str,
-    settings: &ProxySettings,
-) -> anyhow::Result<(ServerName<'static>, Reloading<[Arc<ClientConfig>; 3]>)> {
-    let trust = settings.upstream_trust.clone();
-    let configs = Reloading::new(trust.paths(), move || {
+async fn client_tls(trust: Trust) -> io::Result<Reloading<[Arc<ClientConfig>; 3]>> {
+    let paths = trust.paths();
+    let build = move |_: &[_]| {
         let config = trust.client_config()?;
         let offers: [&[&[u8]]; 3] = [&[HTTP1], &[HTTP2, HTTP1], &[HTTP2]];
         Ok(offers.map(|protocols| {
@@ -156,6 +139,6 @@ fn secure(
             config.alpn_protocols = protocols.iter().map(|protocol| protocol.to_vec()).collect();
             Arc::new(config)
         }))
-    })?;
-    Ok((ServerName::try_from(host.to_owned())?, configs))
+    };
+    tokio::task::spawn_blocking(|| Reloading::new(paths, build)).await?.map_err(io::Error::other)
 }

@@ -59,9 +59,9 @@ impl Call {
         if methods[0] == "POST" && rng.u8(..8) == 0 {
             methods.push("PUT");
             if rng.bool() {
-                target += "&_method=PUT"
+                target += "&_method=PUT";
             } else {
-                fields.push(("X-HTTP-Method-Override", "put".to_owned()))
+                fields.push(("X-HTTP-Method-Override", "put".to_owned()));
             }
         }
         let (kind, body) = match (rng.u8(..3), typed(rng)) {

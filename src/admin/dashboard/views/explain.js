@@ -27,6 +27,7 @@ import { badge, card, clientLink, code, muted, notice, quota, scope, table } fro
  * @property {string | null} tier
  * @property {string} address
  * @property {string[]} paths
+ * @property {{name: string, upstreams: string[]} | null} route
  * @property {{list: string, entry: string, description: string}[]} lists
  * @property {{layer: string, candidates: Candidate[]}[]} layers
  */
@@ -78,6 +79,7 @@ function show(found) {
     fact("Client", clientLink(found.client), by),
     fact("Address", found.address),
     ...found.paths.map((path) => fact("Path read as", code(path))),
+    ...(found.route ? [fact("Route", code(found.route.name), muted(` to ${found.route.upstreams.join(", ")}`))] : []),
     ...found.lists.map((hit) => fact(`On the ${hit.list}`, code(hit.entry), ` ${hit.description}`)),
   ];
   return [

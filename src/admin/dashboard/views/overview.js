@@ -31,6 +31,7 @@ import {
  * @property {(Counts & {policy: string})[]} shadows
  * @property {Alert[]} alerts
  * @property {{kind: string, healthy: boolean, error: string | null, localKeys: number}} store
+ * @property {{upstream: string, healthy: boolean, downSince: number | null, error: string | null}[]} upstreams
  * @property {Reloads} reloads
  * @property {number} connections
  */
@@ -75,8 +76,12 @@ export function overview() {
 }
 
 /** @param {Traffic} traffic */
-function health({ store, reloads }) {
+function health({ store, upstreams, reloads }) {
+  const down = upstreams.filter(({ healthy }) => !healthy).slice(0, LEADERS);
   return [
+    ...down.map(({ upstream, downSince, error }) =>
+      notice("bad", h("strong", {}, `${upstream} has been down since ${clock(downSince ?? 0)}. `), error),
+    ),
     !store.healthy &&
       notice("bad", h("strong", {}, "Redis is unavailable, so requests follow on_failure. "), store.error),
     problems(
@@ -88,7 +93,7 @@ function health({ store, reloads }) {
 }
 
 /** @param {Traffic} traffic */
-function tiles({ now, series, store, reloads, connections }) {
+function tiles({ now, series, store, upstreams, reloads, connections }) {
   const end = now - (now % 1000);
   const recent = series.filter(([time]) => time >= end - RATE_SECONDS * 1000 && time < end);
   const [allowed, refused] = [1, 2].map((at) => recent.reduce((sum, second) => sum + second[at], 0) / RATE_SECONDS);
@@ -98,12 +103,15 @@ function tiles({ now, series, store, reloads, connections }) {
     h("div", { class: "card tile" }, muted(label), h("strong", { class: tone }, value), muted(note));
   const storeNote = session.fleet ? "shared by the fleet" : `${number(store.localKeys)} counters`;
   const filesNote = reloads.errors.length > 0 ? "files refused" : `warnings: ${reloads.warnings.length}`;
+  const up = upstreams.filter(({ healthy }) => healthy).length;
   return h(
     "div",
     { class: "tiles" },
     tile("Allowed", `${number(allowed)}/s`, "by this gateway"),
     tile("Refused", `${number(refused)}/s`, share, refused > 0 ? "refused" : ""),
     tile("Connections", number(connections), "to this gateway"),
+    upstreams.length > 0 &&
+      tile("Upstreams", `${up} of ${upstreams.length}`, "can be reached", up < upstreams.length ? "refused" : ""),
     tile(`Store: ${store.kind}`, store.healthy ? "Healthy" : "Down", storeNote, store.healthy ? "" : "refused"),
     tile("Configuration", `Version ${reloads.currentVersion}`, filesNote, reloads.errors.length > 0 ? "refused" : ""),
   );

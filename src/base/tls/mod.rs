@@ -1,5 +1,8 @@
 //! TLS settings for both ends of a connection, rebuilt when their files change.
 
+mod own_authority;
+mod server_names;
+
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
@@ -8,42 +11,51 @@ use arc_swap::ArcSwap;
 use parking_lot::Mutex;
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer};
+use rustls::sign::CertifiedKey;
 use rustls::{ClientConfig, RootCertStore, ServerConfig};
 
+use self::own_authority::OwnAuthority;
+use self::server_names::ByServerName;
 use super::files;
 
 pub const HTTP1: &[u8] = b"http/1.1";
 pub const HTTP2: &[u8] = b"h2";
 
 /// PEM files with a certificate chain and its private key.
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub struct KeyPair {
     pub cert: PathBuf,
     pub key: PathBuf,
 }
 
 /// Whom to believe when connecting out, and how to prove who we are.
-#[derive(Clone, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
 pub struct Trust {
     /// Replaces the system's authorities.
     pub ca: Option<PathBuf>,
     pub identity: Option<KeyPair>,
 }
 
-impl KeyPair {
-    pub fn server_config(&self, protocols: &[&[u8]]) -> anyhow::Result<ServerConfig> {
-        let builder = ServerConfig::builder_with_provider(provider())
-            .with_safe_default_protocol_versions()?
-            .with_no_client_auth();
-        let config = builder.with_single_cert(certificates(&self.cert)?, self.private_key()?);
-        let mut config = config.with_context(|| self.mismatch())?;
+/// Serves the pair that has the name a client asks for, and else the first.
+pub fn server(pairs: &[KeyPair], protocols: &'static [&'static [u8]]) -> anyhow::Result<Reloading<ServerConfig>> {
+    Reloading::new(paths_of(pairs), move |paths| {
+        let pairs = paths.chunks(2).map(|pair| KeyPair { cert: pair[0].clone(), key: pair[1].clone() }.certified());
+        let builder = ServerConfig::builder_with_provider(provider()).with_safe_default_protocol_versions()?;
+        let resolver = ByServerName::new(pairs.collect::<anyhow::Result<_>>()?);
+        let mut config = builder.with_no_client_auth().with_cert_resolver(Arc::new(resolver));
         config.alpn_protocols = protocols.iter().map(|protocol| protocol.to_vec()).collect();
         Ok(config)
-    }
+    })
+}
 
-    pub fn reloading(&self, protocols: &'static [&'static [u8]]) -> anyhow::Result<Reloading<ServerConfig>> {
-        let pair = self.clone();
-        Reloading::new(vec![self.cert.clone(), self.key.clone()], move || pair.server_config(protocols))
+pub fn paths_of(pairs: &[KeyPair]) -> Vec<PathBuf> {
+    pairs.iter().flat_map(|pair| [pair.cert.clone(), pair.key.clone()]).collect()
+}
+
+impl KeyPair {
+    pub fn certified(&self) -> anyhow::Result<CertifiedKey> {
+        CertifiedKey::from_der(certificates(&self.cert)?, self.private_key()?, &provider())
+            .with_context(|| self.mismatch())
     }
 
     fn private_key(&self) -> anyhow::Result<PrivateKeyDer<'static>> {
@@ -58,13 +70,17 @@ impl KeyPair {
 
 impl Trust {
     pub fn client_config(&self) -> anyhow::Result<ClientConfig> {
+        let named = self.ca.as_deref().map(certificates).transpose()?;
         let mut roots = RootCertStore::empty();
-        roots.add_parsable_certificates(match &self.ca {
-            Some(path) => certificates(path)?,
-            None => rustls_native_certs::load_native_certs().certs,
-        });
+        roots
+            .add_parsable_certificates(named.clone().unwrap_or_else(|| rustls_native_certs::load_native_certs().certs));
         let builder = ClientConfig::builder_with_provider(provider()).with_safe_default_protocol_versions()?;
-        let builder = builder.with_root_certificates(roots);
+        let builder = match named {
+            Some(named) => {
+                builder.dangerous().with_custom_certificate_verifier(OwnAuthority::new(roots, named, provider())?)
+            }
+            None => builder.with_root_certificates(roots),
+        };
         let Some(pair) = &self.identity else { return Ok(builder.with_no_client_auth()) };
         builder.with_client_auth_cert(certificates(&pair.cert)?, pair.private_key()?).with_context(|| pair.mismatch())
     }
@@ -93,18 +109,19 @@ fn certificates(path: &Path) -> anyhow::Result<Vec<CertificateDer<'static>>> {
 /// A value built from files. While they are unusable, as between a new certificate and its key, the old one stays.
 pub struct Reloading<T> {
     current: ArcSwap<T>,
-    paths: Vec<PathBuf>,
-    judged: Mutex<Vec<Option<Vec<u8>>>>,
-    build: Box<dyn Fn() -> anyhow::Result<T> + Send + Sync>,
+    judged: Mutex<Vec<(PathBuf, Option<Vec<u8>>)>>,
+    build: Box<Build<T>>,
 }
+
+type Build<T> = dyn Fn(&[PathBuf]) -> anyhow::Result<T> + Send + Sync;
 
 impl<T> Reloading<T> {
     pub fn new(
         paths: Vec<PathBuf>,
-        build: impl Fn() -> anyhow::Result<T> + Send + Sync + 'static,
+        build: impl Fn(&[PathBuf]) -> anyhow::Result<T> + Send + Sync + 'static,
     ) -> anyhow::Result<Self> {
         let judged = Mutex::new(contents(&paths));
-        Ok(Self { current: ArcSwap::from_pointee(build()?), paths, judged, build: Box::new(build) })
+        Ok(Self { current: ArcSwap::from_pointee(build(&paths)?), judged, build: Box::new(build) })
     }
 
     pub fn current(&self) -> Arc<T> {
@@ -112,22 +129,28 @@ impl<T> Reloading<T> {
     }
 
     pub fn refresh(&self) {
+        let paths: Vec<PathBuf> = self.judged.lock().iter().map(|(path, _)| path.clone()).collect();
+        self.refresh_from(&paths);
+    }
+
+    /// From now on it is built from these files.
+    pub fn refresh_from(&self, paths: &[PathBuf]) {
         let mut judged = self.judged.lock();
-        let found = contents(&self.paths);
+        let found = contents(paths);
         if *judged == found {
             return;
         }
         *judged = found;
-        match (self.build)() {
+        match (self.build)(paths) {
             Ok(value) => {
                 self.current.store(Arc::new(value));
-                tracing::info!(files = ?self.paths, "certificates reloaded");
+                tracing::info!(files = ?paths, "certificates reloaded");
             }
             Err(error) => tracing::warn!("keeping the certificates in use: {error:#}"),
         }
     }
 }
 
-fn contents(paths: &[PathBuf]) -> Vec<Option<Vec<u8>>> {
-    paths.iter().map(|path| read_pem(path).ok()).collect()
+fn contents(paths: &[PathBuf]) -> Vec<(PathBuf, Option<Vec<u8>>)> {
+    paths.iter().map(|path| (path.clone(), read_pem(path).ok())).collect()
 }
