@@ -1,7 +1,9 @@
 //! One request, from its head to the head of its reply.
 
 use std::cell::Cell;
+use std::future::poll_fn;
 use std::rc::Rc;
+use std::task::Poll;
 use std::time::{Duration, Instant};
 
 use bytes::Bytes;
@@ -30,6 +32,7 @@ pub async fn serve(
     original: Original,
     upload: &Upload,
 ) -> Option<Response<Download>> {
+    fall_in().await;
     let (started, now, snapshot) = (Instant::now(), worker.pipeline.shared.clock.now(), worker.snapshot());
     let peer = client.peer();
     let described =
@@ -51,6 +54,7 @@ pub async fn serve(
         _ if !wait_for_turn(&inbound, decision.delay()).await => Err(Failure::ClientLeft),
         None => Err(Failure::NotForwarded),
         Some(route) => {
+            fall_in().await;
             let forwarding = Forwarding { worker, inbound: &inbound, decision: &decision, route, original, started };
             forwarding.send(worker.group(&snapshot, route)).await
         }
@@ -62,6 +66,7 @@ pub async fn serve(
             worker.recorder.upstream_replied(status, took.saturating_sub(decision.delay()));
             let ending = if has_left { Ending::Abandoned { fields } } else { Ending::Replied { status, fields } };
             charge.settle(ending, &mut decision.limits).await;
+            fall_in().await;
             if !states_own_limit(&reply) {
                 decision.add_fields(reply.headers_mut(), took);
             }
@@ -92,6 +97,19 @@ pub async fn serve(
         decision_mode::fit_status(sent, &mut reply);
     }
     Some(own(worker, reply, &sent.method, now + took.as_millis() as u64))
+}
+
+/// Lets the worker's other ready requests reach this step first. Taking each step for all of them in a row keeps its code
+/// in the processor's cache, which saves about a tenth under load. Unlike tokio's `yield_now`, it does not poll the sockets.
+fn fall_in() -> impl Future<Output = ()> {
+    let mut has_waited = false;
+    poll_fn(move |cx| {
+        if std::mem::replace(&mut has_waited, true) {
+            return Poll::Ready(());
+        }
+        cx.waker().wake_by_ref();
+        Poll::Pending
+    })
 }
 
 /// Answers a request that is too broken for the pipeline.
