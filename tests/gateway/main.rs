@@ -15,6 +15,7 @@ mod redis;
 mod reloading;
 mod replaying;
 mod replies;
+mod routes;
 mod simulation;
 mod spellings;
 mod stores;

@@ -104,8 +104,18 @@ impl World {
         self.rows[changed].draw_limits(&mut self.rng);
         self.rng.shuffle(&mut self.rows);
         self.site.write("rate_limit_policies.csv", plan::table(&self.rows));
+        self.draw_routes();
         self.snapshot = read::load_usable(&self.site.setup()).unwrap();
-        self.note(format!("reload:\n{}", plan::table(&self.rows).trim_end()));
+        self.note(format!("reload, with the routes {:?}:\n{}", self.routes, plan::table(&self.rows).trim_end()));
+    }
+
+    fn draw_routes(&mut self) {
+        self.routes = pick(&mut self.rng, &[(&[][..], true), (&[], true), (&["/b"], true), (&["/a", "/b"], false)]);
+        let mut settings: toml_edit::DocumentMut = self.site.read("gateway.toml").parse().unwrap();
+        let route = |path: &&str| toml_edit::Table::from_iter([("endpoint", *path), ("upstream", "builtin:echo")]);
+        settings["route"] = toml_edit::Item::ArrayOfTables(self.routes.0.iter().map(route).collect());
+        settings["upstream"] = if self.routes.1 { toml_edit::value("builtin:echo") } else { toml_edit::Item::None };
+        self.site.write("gateway.toml", settings.to_string());
     }
 
     async fn reset(&mut self) {

@@ -22,6 +22,8 @@ pub struct World {
     pub site: Site,
     pub rows: Vec<Row>,
     pub snapshot: Snapshot,
+    /// The paths that have a route of their own, and whether the rest has an upstream.
+    pub routes: (&'static [&'static str], bool),
     /// The last one serves. The others have been taken over, and only finish their requests.
     pub nodes: Vec<Node>,
     pub cable: Option<Cable>,
@@ -77,7 +79,21 @@ impl World {
         let snapshot = read::load_usable(&site.setup()).unwrap();
         let (nodes, trace) = (vec![Node::start(&site, &snapshot).await], Vec::new());
         let (model, flights, blocked, revoked) = Default::default();
-        Self { rng, site, rows, snapshot, nodes, cable, model, now, flights, blocked, revoked, trace }
+        Self {
+            rng,
+            site,
+            rows,
+            snapshot,
+            routes: (&[], true),
+            nodes,
+            cable,
+            model,
+            now,
+            flights,
+            blocked,
+            revoked,
+            trace,
+        }
     }
 
     pub fn story(&self) -> String {
@@ -150,9 +166,18 @@ impl World {
     pub fn refusal_for(&self, call: &Call, expected: &[Expected]) -> Option<u16> {
         let fails_closed = self.is_cut_off() && expected.iter().any(|one| one.row.on_failure == "closed");
         let is_revoked = call.client.is_some_and(|client| self.revoked.contains(client));
-        [(self.blocked.contains(call.address), 403), (is_revoked, 401), (fails_closed, 503)]
-            .into_iter()
-            .find_map(|(applies, status)| applies.then_some(status))
+        let route = |path: &&str| self.routes.0.iter().position(|own| own == path);
+        let has_several_routes = call.paths.iter().any(|path| route(path) != route(&call.paths[0]));
+        let has_no_route = route(&call.paths[0]).is_none() && !self.routes.1;
+        [
+            (self.blocked.contains(call.address), 403),
+            (is_revoked, 401),
+            (has_several_routes, 400),
+            (has_no_route, 404),
+            (fails_closed, 503),
+        ]
+        .into_iter()
+        .find_map(|(applies, status)| applies.then_some(status))
     }
 
     /// Sends a request, judges the answer, and charges the model as the gateway should have charged itself.

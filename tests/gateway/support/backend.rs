@@ -25,7 +25,11 @@ impl Backend {
     /// Answers with the status in `X-Status`, or 200, and with the field in `X-Reply`.
     /// A request with `X-Hold` waits for [`Self::release`].
     pub fn start() -> Self {
-        Self::with(|shared, mut connection| {
+        Self::on_port(0)
+    }
+
+    pub fn on_port(port: u16) -> Self {
+        Self::with(port, |shared, mut connection| {
             while let Some(request) = connection.message() {
                 shared.seen.lock().unwrap().push(request.clone());
                 if request.field("X-Hold").is_some() {
@@ -40,7 +44,7 @@ impl Backend {
 
     /// Runs `script` on each connection. What it returns is recorded.
     pub fn scripted(script: impl Fn(&mut Connection) -> Option<Message> + Send + Sync + 'static) -> Self {
-        Self::with(move |shared, mut connection| {
+        Self::with(0, move |shared, mut connection| {
             let seen = script(&mut connection);
             shared.seen.lock().unwrap().extend(seen);
         })
@@ -63,8 +67,8 @@ impl Backend {
         self.shared.released.notify_all();
     }
 
-    fn with(serve: impl Fn(&Shared, Connection) + Send + Sync + 'static) -> Self {
-        let listener = TcpListener::bind("127.0.0.1:0").unwrap();
+    fn with(port: u16, serve: impl Fn(&Shared, Connection) + Send + Sync + 'static) -> Self {
+        let listener = TcpListener::bind(("127.0.0.1", port)).unwrap();
         rustix::net::listen(&listener, 1024).unwrap();
         let (backend, serve) =
             (Self { address: listener.local_addr().unwrap(), shared: Arc::default() }, Arc::new(serve));
