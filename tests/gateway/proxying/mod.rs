@@ -4,7 +4,10 @@ mod bounds;
 mod decision_mode;
 mod encryption;
 mod http2;
+mod isolation;
 mod lifecycle;
+mod oddities;
+mod streams;
 mod transparency;
 mod upstream;
 
