@@ -29,7 +29,8 @@ fn substitute(text: &str, environment: &Map<String, String>, use_default: impl F
             let unclosed = || Fault::SyntaxError.because("a ${ is never closed", "add the }, or write $${ for text");
             let (inner, rest) = piece.split_once('}').ok_or_else(unclosed)?;
             let (name, default) = inner.split_once(":-").map_or((inner, None), |(name, default)| (name, Some(default)));
-            let value = environment.get(name).map(String::as_str);
+            // A secret that was made from a file often has that file's line ending.
+            let value = environment.get(name).map(|value| value.trim_end_matches(['\r', '\n']));
             let value = value.filter(|value| default.is_none() || !(value.trim().is_empty() || use_default(position)));
             expanded += value.or(default).ok_or_else(|| unset(name))?;
             literal = rest;
