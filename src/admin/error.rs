@@ -8,7 +8,7 @@ use serde_json::{Value, json};
 use crate::base::invalid::Invalid;
 use crate::config::Report;
 use crate::config::change::EditError;
-use crate::store::{LedgerFull, Unavailable};
+use crate::store::{LedgerFull, ResetFailed, Unavailable};
 
 pub type ApiResult<T = Json<Value>> = Result<T, ApiError>;
 
@@ -92,6 +92,12 @@ impl From<Invalid> for ApiError {
 
 impl From<Unavailable> for ApiError {
     fn from(error: Unavailable) -> Self {
+        Self::new(StatusCode::SERVICE_UNAVAILABLE, error)
+    }
+}
+
+impl From<ResetFailed> for ApiError {
+    fn from(error: ResetFailed) -> Self {
         Self::new(StatusCode::SERVICE_UNAVAILABLE, error)
     }
 }

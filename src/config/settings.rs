@@ -118,6 +118,7 @@ pub struct RedisSettings {
     pub database: i64,
     pub username: Option<String>,
     pub password: Option<String>,
+    pub sentinel_username: Option<String>,
     pub sentinel_password: Option<String>,
     pub tls: Option<Trust>,
 }

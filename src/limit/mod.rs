@@ -121,6 +121,11 @@ impl Counter {
         Self { total: entries.iter().map(|entry| entry.units).sum(), entries }
     }
 
+    /// For a copy of a counter that another store keeps, which goes by its own total.
+    pub fn with_total(total: f64, entries: impl Iterator<Item = Entry>) -> Self {
+        Self { total, entries: entries.collect() }
+    }
+
     pub fn entries(&self) -> &[Entry] {
         &self.entries
     }

@@ -155,6 +155,17 @@ impl Metrics {
         for health in &readings.upstreams {
             upstreams.with_label_values(&[&health.upstream]).set(health.healthy.into());
         }
+        let opts = Opts::new("gateway_store_shard_up", "1 while this shard of Redis answers its calls.");
+        let shards = registered(&scrape, IntGaugeVec::new(opts, &["shard"]));
+        let opts = Opts::new("gateway_store_shard_failing", "1 for each shard that fails, with the reason.");
+        let failing = registered(&scrape, IntGaugeVec::new(opts, &["shard", "reason"]));
+        for health in &readings.store.shards {
+            shards.with_label_values(&[&health.shard]).set(health.healthy.into());
+            health.reason.into_iter().for_each(|reason| failing.with_label_values(&[&health.shard, reason]).set(1));
+        }
+        let turned_off =
+            IntGauge::new("gateway_store_extras_off", "Extras that Redis does not allow the commands for.");
+        registered(&scrape, turned_off).set(readings.store.turned_off.len() as i64);
         TextEncoder::new().encode_to_string(&[self.registry.gather(), scrape.gather()].concat()).unwrap_or_default()
     }
 }

@@ -6,8 +6,8 @@ use std::sync::atomic::Ordering::Relaxed;
 use super::claim::{self, Amendment, Answer, Answers, Claim, Claims, Source};
 use super::embedded::Declined;
 use super::local::Call;
-use super::redis::Link;
-use super::reset::Reset;
+use super::redis::{self, Link};
+use super::reset::{Reset, ResetFailed};
 use super::{Store, Unavailable};
 use crate::base::background::to_the_end;
 use crate::limit::FailureMode;
@@ -49,17 +49,9 @@ impl Counters {
 
     /// The answers that [`Self::take`] would give, failure modes and all, without charging.
     pub async fn foresee(&self, claims: &[Claim]) -> Result<Answers, Unavailable> {
-        match self.peek(claims).await {
-            Err(_) if self.link.is_some() && !claims.iter().any(Claim::fails_closed) => {
-                let found = self.locally(&Call::Peek(claims.to_vec())).await?;
-                let counted = |(claim, answer): (&Claim, Answer)| match claim.on_failure {
-                    FailureMode::Local => answer,
-                    FailureMode::Open | FailureMode::Closed => Answer::UNCOUNTED,
-                };
-                Ok(claims.iter().zip(found).map(counted).collect())
-            }
-            outcome => outcome,
-        }
+        let Some(link) = &self.link else { return self.peek(claims).await };
+        let mut answers = link.peek_each(claims).await;
+        self.follow_failure_modes(claims, &mut answers, Call::Peek).await.map(|()| answers)
     }
 
     /// Changes charges in the stores that made them, whether or not the future is polled. A charge whose store cannot
@@ -78,10 +70,10 @@ impl Counters {
     }
 
     /// Says how many counters it cleared.
-    pub async fn reset(&self, mut reset: Reset) -> Result<usize, Unavailable> {
+    pub async fn reset(&self, mut reset: Reset) -> Result<usize, ResetFailed> {
         let local = self.store.local.counters.reset(&mut reset);
         match &self.link {
-            Some(link) => Ok(local + link.reset(reset).await?),
+            Some(link) => Ok(local + redis::reset(link, reset).await?),
             None => Ok(local),
         }
     }
@@ -92,7 +84,10 @@ impl Counters {
         if answers.iter().all(|answer| answer.source.is_some()) && !claim::is_refused(claims, &answers) {
             return Ok(answers);
         }
-        let outcome = Box::pin(self.follow_failure_modes(claims, &mut answers)).await;
+        if !claim::is_refused(claims, &answers) {
+            self.store.failures.fetch_add(1, Relaxed);
+        }
+        let outcome = Box::pin(self.follow_failure_modes(claims, &mut answers, Call::Take)).await;
         // No script can span a cluster's slots, so one part may have been charged though another refused or failed.
         let refunds = claim::refunds(claims, &answers);
         if !refunds.is_empty() && (outcome.is_err() || claim::is_refused(claims, &answers)) {
@@ -106,19 +101,23 @@ impl Counters {
     }
 
     /// Fills in the answers that Redis did not give.
-    async fn follow_failure_modes(&self, claims: &[Claim], answers: &mut [Answer]) -> Result<(), Unavailable> {
+    async fn follow_failure_modes(
+        &self,
+        claims: &[Claim],
+        answers: &mut [Answer],
+        call: fn(Vec<Claim>) -> Call,
+    ) -> Result<(), Unavailable> {
         let undecided: Vec<usize> = (0..claims.len()).filter(|index| answers[*index].source.is_none()).collect();
         if undecided.is_empty() || claim::is_refused(claims, answers) {
             return Ok(());
         }
-        self.store.failures.fetch_add(1, Relaxed);
         if undecided.iter().any(|index| claims[*index].fails_closed()) {
             return Err(Unavailable);
         }
         let here: Vec<usize> =
             undecided.into_iter().filter(|index| claims[*index].on_failure == FailureMode::Local).collect();
         if !here.is_empty() {
-            let found = self.locally(&Call::Take(here.iter().map(|index| claims[*index]).collect())).await?;
+            let found = self.locally(&call(here.iter().map(|index| claims[*index]).collect())).await?;
             here.into_iter().zip(found).for_each(|(index, answer)| answers[index] = answer);
         }
         Ok(())

@@ -21,12 +21,13 @@ pub use claim::{Amendment, Answer, Answers, Change, Claim, Claims, Receipt, Sour
 pub use counters::Counters;
 pub use journal::Journal;
 pub use ledger::{Ledger, LedgerFull, Saved};
-pub use reset::Reset;
+pub use reset::{Reset, ResetFailed};
 use serde::Serialize;
 pub use successor::SOCKET_NAME;
 
 use self::local::Local;
-use self::redis::{Link, Redis};
+pub use self::redis::ShardHealth;
+use self::redis::{Link, Redis, RedisHealth};
 use self::successor::Successor;
 use crate::base::clock::{Clock, Steady};
 use crate::config::settings::StoreSettings;
@@ -48,7 +49,12 @@ pub struct Store {
 pub struct Health {
     pub kind: &'static str,
     pub healthy: bool,
+    /// Of the first shard that fails.
     pub error: Option<String>,
+    /// Empty for the embedded store.
+    pub shards: Vec<ShardHealth>,
+    /// A sentence for each extra that Redis does not allow.
+    pub turned_off: Vec<String>,
     /// Requests that Redis did not decide.
     pub failures: u64,
     pub local_keys: usize,
@@ -56,6 +62,13 @@ pub struct Health {
     pub evictions: u64,
     /// Requests for which no counter could be dropped to make room.
     pub overflows: u64,
+}
+
+impl Health {
+    /// Whether no key at all can be counted.
+    pub fn is_wholly_down(&self) -> bool {
+        !self.shards.is_empty() && self.shards.iter().all(|shard| shard.out_of_use)
+    }
 }
 
 impl Store {
@@ -101,11 +114,14 @@ impl Store {
     }
 
     pub fn health(&self) -> Health {
-        let error = self.redis.as_ref().and_then(|redis| redis.outage());
+        let RedisHealth { shards, turned_off } = self.redis.as_ref().map(|redis| redis.health()).unwrap_or_default();
+        let error = shards.iter().find_map(|shard| Some(format!("{}: {}", shard.shard, shard.error.as_ref()?)));
         Health {
             kind: if self.redis.is_some() { "redis" } else { "embedded" },
             healthy: error.is_none(),
             error,
+            shards,
+            turned_off,
             failures: self.failures.load(Relaxed),
             local_keys: self.local.counters.keys.load(Relaxed),
             max_keys: self.local.counters.max_keys,

@@ -5,6 +5,14 @@ use std::collections::HashSet;
 use crate::base::Map;
 use crate::limit::CounterKey;
 
+/// Some of the counters may still stand.
+#[derive(Debug, thiserror::Error)]
+#[error("{cause}; {removed} counters were reset")]
+pub struct ResetFailed {
+    pub cause: String,
+    pub removed: usize,
+}
+
 #[derive(Debug, Default)]
 pub struct Reset {
     /// By the `rule` of their keys, the values whose counters go. `None` stands for every value.

@@ -43,13 +43,19 @@ async fn health() -> Json<Value> {
 #[utoipa::path(get, path = "/ready",
     responses((status = 200, description = "Ready"), (status = 503, description = "Draining, or the store is down and fails closed")))]
 async fn ready(State(app): State<App>) -> impl IntoResponse {
-    let refuses_all =
-        app.config().peek().settings.on_failure == FailureMode::Closed && !app.proxy.shared.store.health().healthy;
-    match (app.proxy.lifecycle.is_draining(), refuses_all) {
-        (false, false) => (StatusCode::OK, Json(json!({"status": "ready"}))),
-        (true, _) => (StatusCode::SERVICE_UNAVAILABLE, Json(json!({"status": "draining"}))),
-        (_, true) => (StatusCode::SERVICE_UNAVAILABLE, Json(json!({"status": "store_unavailable"}))),
+    let store = app.proxy.shared.store.health();
+    // With one shard failing, the callers of the others are still served.
+    let refuses_all = app.config().peek().settings.on_failure == FailureMode::Closed && store.is_wholly_down();
+    let (status, word) = match (app.proxy.lifecycle.is_draining(), refuses_all) {
+        (false, false) => (StatusCode::OK, "ready"),
+        (true, _) => (StatusCode::SERVICE_UNAVAILABLE, "draining"),
+        (_, true) => (StatusCode::SERVICE_UNAVAILABLE, "store_unavailable"),
+    };
+    let mut body = json!({"status": word});
+    if !store.healthy {
+        body["failingShards"] = json!(store.shards.iter().filter(|shard| !shard.healthy).collect::<Vec<_>>());
     }
+    (status, Json(body))
 }
 
 /// Prometheus metrics

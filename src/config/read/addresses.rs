@@ -55,7 +55,9 @@ pub fn redis(text: &str) -> Parsed<RedisSettings> {
     let (credentials, rest) = rest.rsplit_once('@').unwrap_or(("", rest));
     let (username, password) = credentials.split_once(':').unwrap_or(("", credentials));
     let (hosts, path) = rest.split_once('/').unwrap_or((rest, ""));
-    let (transport, kind) = scheme.split_once('+').unwrap_or((scheme, ""));
+    // Services that run Valkey hand out URLs under its name.
+    let scheme = scheme.replacen("valkey", "redis", 1);
+    let (transport, kind) = scheme.split_once('+').unwrap_or((&scheme, ""));
     let (topology, default_port, database) = match (transport, kind) {
         ("redis" | "rediss", "") if !hosts.contains(',') => (Topology::Single, 6379, path),
         ("redis" | "rediss", "cluster") if matches!(path, "" | "0") => (Topology::Cluster, 6379, ""),
@@ -74,6 +76,7 @@ pub fn redis(text: &str) -> Parsed<RedisSettings> {
         database: database.map_err(|_| wrong("the database is not a number"))?.into(),
         username: decoded(username),
         password: decoded(password),
+        sentinel_username: None,
         sentinel_password: None,
         tls: (transport == "rediss").then(Trust::default),
     })

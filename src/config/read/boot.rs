@@ -101,11 +101,13 @@ fn read_store(reader: &Reader<'_>, row: &Row<'_>) -> StoreSettings {
     let mut redis = reader.secret(row, ["url", "url_file"], addresses::redis);
     let username = row.get("username", values::text);
     let password = reader.secret(row, ["password", "password_file"], values::text);
+    let sentinel_username = row.get("sentinel_username", values::text);
     let sentinel_password = reader.secret(row, ["sentinel_password", "sentinel_password_file"], values::text);
     let trust = trust(reader, row, "ca", Some(["cert", "key"]));
     if let Some(redis) = &mut redis {
         redis.username = username.or(redis.username.take());
         redis.password = password.or(redis.password.take());
+        redis.sentinel_username = sentinel_username;
         redis.sentinel_password = sentinel_password;
         match &mut redis.tls {
             Some(tls) => *tls = trust,

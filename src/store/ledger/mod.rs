@@ -26,6 +26,7 @@ use self::entries::Entries;
 use self::entry::{Entry, GRACE, Key, Kind, Record};
 use self::exchange::Exchange;
 use self::folder::Folder;
+use super::redis::Board;
 use super::{Counters, Unavailable};
 use crate::base::clock::{MINUTE, Throttle};
 use crate::identity::blocks::{Block, BlockKind, BlockSet};
@@ -185,7 +186,8 @@ impl Ledger {
     /// One exchange with Redis, after which each has what the other had. Without Redis it does nothing.
     pub async fn exchange(&self, counters: &Counters, now: u64) -> Result<(), Unavailable> {
         let Some(link) = &counters.link else { return Ok(()) };
-        let outcome = self.exchange.lock().await.run(&link.board(), &self.entries, now).await;
+        let board = Board::on(link).ok_or(Unavailable)?;
+        let outcome = self.exchange.lock().await.run(&board, &self.entries, now).await;
         let has_news = {
             let entries = self.entries.lock();
             entries.blocks_changed || !entries.unsaved.is_empty()

@@ -7,7 +7,8 @@
 use redis::{Cmd, FromRedisValue, cmd};
 use serde::{Deserialize, Serialize};
 
-use super::Link;
+use super::keys;
+use super::link::Link;
 use crate::base::clock::{DAY, MINUTE};
 use crate::store::Unavailable;
 
@@ -53,6 +54,8 @@ pub enum Posting {
 pub struct Board<'a> {
     link: &'a Link,
     prefix: &'a str,
+    /// Of all of its keys.
+    slot: u16,
 }
 
 impl<'a> Board<'a> {
@@ -60,8 +63,11 @@ impl<'a> Board<'a> {
     const BLOCKS: &'static str = "1:blocks";
     const ENTRIES: &'static str = "2:ledger";
 
-    pub fn new(link: &'a Link, prefix: &'a str) -> Self {
-        Self { link, prefix }
+    /// `None` if Redis does not allow the commands that it needs.
+    pub fn on(link: &'a Link) -> Option<Self> {
+        let slot = keys::slot_of_tag(b"fleet");
+        let is_allowed = link.router.table().lane(Some(slot))?.shard.forbidden().for_sharing.is_empty();
+        is_allowed.then_some(Self { link, prefix: &link.router.redis.prefix, slot })
     }
 
     pub async fn mark(&self) -> Result<Mark, Unavailable> {
@@ -114,6 +120,6 @@ impl<'a> Board<'a> {
     }
 
     async fn query<T: FromRedisValue>(&self, command: &Cmd) -> Result<T, Unavailable> {
-        self.link.command(async |redis| redis.query(command).await).await
+        self.link.command(self.slot, command).await.map_err(|_| Unavailable)
     }
 }

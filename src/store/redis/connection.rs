@@ -1,164 +1,209 @@
-//! One connection to a single Redis, to the primary that sentinels name, or to a cluster.
+//! One connection to one server: TCP, TLS by the same rules as toward upstreams, and the login.
 
+use std::fmt;
+use std::io;
+use std::net::IpAddr;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::time::Duration;
 
-use anyhow::Context;
-use futures_util::future::join_all;
+use parking_lot::Mutex;
 use redis::aio::MultiplexedConnection;
-use redis::cluster::ClusterClientBuilder;
-use redis::cluster_async::ClusterConnection;
-use redis::cluster_routing::{Route, RoutingInfo, SingleNodeRoutingInfo, SlotAddr};
-use redis::io::tcp::TcpSettings;
-use redis::{
-    AsyncConnectionConfig, Client, ClientTlsConfig, Cmd, ConnectionAddr, ConnectionInfo, FromRedisValue,
-    IntoConnectionInfo, RedisConnectionInfo, RedisResult, TlsCertificates, Value,
-};
-use tokio::time::timeout;
+use redis::{AsyncConnectionConfig, Cmd, FromRedisValue, Pipeline, RedisConnectionInfo, RedisResult, Value};
+use rustls::ClientConfig;
+use rustls::pki_types::ServerName;
+use tokio::io::{AsyncRead, AsyncWrite};
+use tokio::net::{TcpStream, lookup_host};
+use tokio::sync::OnceCell;
+use tokio::task::spawn_blocking;
+use tokio::time::{Instant, timeout};
+use tokio_rustls::TlsConnector;
+use tokio_util::sync::CancellationToken;
+use tokio_util::task::AbortOnDropHandle;
 
-use crate::base::tls::{Trust, read_pem};
-use crate::config::settings::{RedisSettings, Topology};
+use super::health::Trouble;
+use crate::base::tls::{Reloading, Trust};
+use crate::config::settings::RedisSettings;
 
-const CONNECT_TIMEOUT: Duration = Duration::from_secs(1);
+/// For all of it, from the name's lookup to the login.
+const CONNECT_TIMEOUT: Duration = Duration::from_secs(2);
 
-type Address = (String, u16);
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub struct Address {
+    pub host: String,
+    pub port: u16,
+}
 
+impl fmt::Display for Address {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let Self { host, port } = self;
+        if host.contains(':') { write!(formatter, "[{host}]:{port}") } else { write!(formatter, "{host}:{port}") }
+    }
+}
+
+/// It closes when its last clone is dropped. Its calls have no time limit of their own, and are never sent twice.
 #[derive(Clone)]
-pub enum Connection {
-    Single(MultiplexedConnection, Address),
-    Cluster(ClusterConnection),
+pub struct Connection(Arc<Open>);
+
+struct Open {
+    channel: MultiplexedConnection,
+    closed: CancellationToken,
+    /// The server's time in its latest answer, and when that came.
+    clock: Mutex<Option<(u64, Instant)>>,
+    _driver: AbortOnDropHandle<()>,
 }
 
 impl Connection {
-    pub async fn open(settings: &RedisSettings) -> anyhow::Result<Self> {
-        let address = match &settings.topology {
-            Topology::Single => settings.hosts[0].clone(),
-            Topology::Sentinel(name) => ask_sentinels(settings, name).await?,
-            Topology::Cluster => return open_cluster(settings).await.map(Self::Cluster),
+    pub async fn query<T: FromRedisValue>(&self, command: &Cmd) -> RedisResult<T> {
+        command.query_async(&mut self.0.channel.clone()).await
+    }
+
+    /// Sends the commands in one write. The outer error is the connection's.
+    pub async fn query_each(
+        &self,
+        commands: &Pipeline,
+    ) -> RedisResult<impl Iterator<Item = RedisResult<Value>> + use<>> {
+        let replies = self.0.channel.clone().send_packed_commands(commands, 0, commands.len()).await?;
+        Ok(replies.into_iter().map(Value::extract_error))
+    }
+
+    pub fn is_closed(&self) -> bool {
+        self.0.closed.is_cancelled()
+    }
+
+    pub async fn closed(&self) {
+        self.0.closed.cancelled().await;
+    }
+
+    pub fn note_time(&self, servers_time: u64) {
+        *self.0.clock.lock() = Some((servers_time, Instant::now()));
+    }
+
+    /// What the server's clock will show at `moment`. It errs early, by the time that an answer takes to arrive.
+    pub fn time_at(&self, moment: Instant) -> Option<u64> {
+        let (time, received) = (*self.0.clock.lock())?;
+        Some(time + moment.saturating_duration_since(received).as_millis() as u64)
+    }
+}
+
+#[derive(Clone, Copy, Default)]
+pub struct Login<'a> {
+    pub username: Option<&'a str>,
+    pub password: Option<&'a str>,
+    pub database: i64,
+}
+
+pub struct Dialer {
+    pub settings: RedisSettings,
+    tls: OnceCell<Arc<Reloading<ClientConfig>>>,
+    /// Which of a name's addresses is tried first.
+    turn: AtomicUsize,
+}
+
+impl Dialer {
+    pub fn new(settings: RedisSettings) -> Self {
+        Self { settings, tls: OnceCell::new(), turn: AtomicUsize::new(0) }
+    }
+
+    /// The hosts in the URL.
+    pub fn seeds(&self) -> impl Iterator<Item = Address> {
+        self.settings.hosts.iter().map(|(host, port)| Address { host: host.clone(), port: *port })
+    }
+
+    pub fn login(&self) -> Login<'_> {
+        let RedisSettings { username, password, database, .. } = &self.settings;
+        Login { username: username.as_deref(), password: password.as_deref(), database: *database }
+    }
+
+    /// After a server was silent. A name may stand for several, as a headless service does.
+    pub fn prefer_next_address(&self) {
+        self.turn.fetch_add(1, Relaxed);
+    }
+
+    pub async fn open(&self, address: &Address, login: Login<'_>) -> Result<Connection, Trouble> {
+        let opening = async {
+            // The library names a user only beside a password, and one who needs none accepts any.
+            if login.username.is_some() && login.password.is_none() {
+                match self.open_as(address, Login { password: Some(""), ..login }).await {
+                    Err(trouble) if trouble.reason == "login" => {}
+                    outcome => return outcome,
+                }
+            }
+            self.open_as(address, login).await
         };
-        Ok(Self::Single(open_one(settings, &address, login(settings)).await?, address))
+        timeout(CONNECT_TIMEOUT, opening).await.unwrap_or_else(|_| {
+            self.prefer_next_address();
+            Err(Trouble::new("timeout", format_args!("cannot connect to {address} within {CONNECT_TIMEOUT:?}")))
+        })
     }
 
-    /// Has no time limit of its own.
-    pub async fn query<T: FromRedisValue>(&mut self, command: &Cmd) -> RedisResult<T> {
-        match self {
-            Self::Single(connection, _) => command.query_async(connection).await,
-            Self::Cluster(connection) => command.query_async(connection).await,
-        }
-    }
-
-    /// One slot of each primary, or a single `None` outside a cluster.
-    pub async fn primaries(&mut self) -> RedisResult<Vec<Option<u16>>> {
-        if matches!(self, Self::Single(..)) {
-            return Ok(vec![None]);
-        }
-        let ranges: Vec<Vec<Value>> = self.query(redis::cmd("CLUSTER").arg("SLOTS")).await?;
-        let mut primaries: Vec<(&Value, u16)> = Vec::new();
-        for range in &ranges {
-            if let [Value::Int(slot), _, primary, ..] = &range[..]
-                && primaries.iter().all(|(known, _)| *known != primary)
-            {
-                primaries.push((primary, *slot as u16));
+    async fn open_as(&self, address: &Address, login: Login<'_>) -> Result<Connection, Trouble> {
+        let failed =
+            |reason, error: io::Error| Trouble::new(reason, format_args!("cannot connect to {address}: {error}"));
+        let connect = async || self.connect(address).await.map_err(|error| failed("unreachable", error));
+        let Some(trust) = &self.settings.tls else { return log_in(connect().await?, login).await };
+        let connector = TlsConnector::from(self.tls_config(trust).await.map_err(|error| failed("tls", error))?);
+        let mut failure = io::Error::other("its name is not valid");
+        for name in self.acceptable_names(address) {
+            match connector.connect(name, connect().await?).await {
+                Ok(stream) => return log_in(stream, login).await,
+                Err(error) => failure = error,
             }
         }
-        Ok(primaries.into_iter().map(|(_, slot)| Some(slot)).collect())
+        Err(failed("tls", failure))
     }
 
-    /// For a command with no key to route it by.
-    pub async fn query_primary<T: FromRedisValue>(&mut self, command: &Cmd, slot: Option<u16>) -> RedisResult<T> {
-        let (Self::Cluster(connection), Some(slot)) = (&mut *self, slot) else { return self.query(command).await };
-        let route = RoutingInfo::SingleNode(SingleNodeRoutingInfo::SpecificNode(Route::new(slot, SlotAddr::Master)));
-        Ok(redis::from_redis_value(connection.route_command(command.clone(), route).await?)?)
+    async fn connect(&self, address: &Address) -> io::Result<TcpStream> {
+        let mut found: Vec<_> = lookup_host((address.host.as_str(), address.port)).await?.collect();
+        let first = self.turn.load(Relaxed) % found.len().max(1);
+        found.rotate_left(first);
+        let stream = TcpStream::connect(&found[..]).await?;
+        stream.set_nodelay(true)?;
+        Ok(stream)
     }
 
-    /// A primary that has been replaced goes on taking writes for a while, so only the sentinels can tell.
-    pub async fn is_superseded(&self, settings: &RedisSettings) -> bool {
-        let (Self::Single(_, address), Topology::Sentinel(name)) = (self, &settings.topology) else { return false };
-        ask_sentinels(settings, name).await.is_ok_and(|primary| primary != *address)
+    /// Nodes and sentinels mostly announce IP addresses, while certificates name the service that the URL does.
+    fn acceptable_names(&self, address: &Address) -> Vec<ServerName<'static>> {
+        let mut hosts = vec![address.host.clone()];
+        if self.seeds().all(|seed| seed != *address) {
+            hosts.extend(self.seeds().map(|seed| seed.host).filter(|host| *host != address.host));
+        }
+        hosts.sort_by_key(|host| host.parse::<IpAddr>().is_ok());
+        hosts.dedup();
+        hosts.into_iter().filter_map(|host| host.try_into().ok()).collect()
+    }
+
+    /// The files are looked at for each new connection, so renewed ones are picked up.
+    async fn tls_config(&self, trust: &Trust) -> io::Result<Arc<ClientConfig>> {
+        let build = async || {
+            let trust = trust.clone();
+            let built = spawn_blocking(move || Reloading::new(trust.paths(), move |_| trust.client_config())).await?;
+            built.map(Arc::new).map_err(io::Error::other)
+        };
+        let config = Arc::clone(self.tls.get_or_try_init(build).await?);
+        let refreshed = move || {
+            config.refresh();
+            config.current()
+        };
+        Ok(spawn_blocking(refreshed).await?)
     }
 }
 
-fn login(settings: &RedisSettings) -> RedisConnectionInfo {
-    with_password(settings.username.as_deref(), settings.password.as_deref()).set_db(settings.database)
-}
-
-fn with_password(username: Option<&str>, password: Option<&str>) -> RedisConnectionInfo {
-    let info = username.into_iter().fold(RedisConnectionInfo::default(), RedisConnectionInfo::set_username);
-    password.into_iter().fold(info, RedisConnectionInfo::set_password).set_skip_set_lib_name()
-}
-
-fn tcp_settings() -> TcpSettings {
-    TcpSettings::default().set_nodelay(true)
-}
-
-fn describe(
-    settings: &RedisSettings,
-    (host, port): &Address,
-    login: RedisConnectionInfo,
-) -> RedisResult<ConnectionInfo> {
-    let address = match settings.tls {
-        Some(_) => ConnectionAddr::TcpTls { host: host.clone(), port: *port, insecure: false, tls_params: None },
-        None => ConnectionAddr::Tcp(host.clone(), *port),
-    };
-    Ok(address.into_connection_info()?.set_redis_settings(login).set_tcp_settings(tcp_settings()))
-}
-
-/// Read for each new connection, so renewed files are picked up.
-fn certificates(trust: &Trust) -> anyhow::Result<TlsCertificates> {
-    let client_tls = match &trust.identity {
-        Some(pair) => Some(ClientTlsConfig { client_cert: read_pem(&pair.cert)?, client_key: read_pem(&pair.key)? }),
-        None => None,
-    };
-    Ok(TlsCertificates { client_tls, root_cert: trust.ca.as_deref().map(read_pem).transpose()? })
-}
-
-async fn open_one(
-    settings: &RedisSettings,
-    address: &Address,
-    login: RedisConnectionInfo,
-) -> anyhow::Result<MultiplexedConnection> {
-    let info = describe(settings, address, login)?;
-    let client = match &settings.tls {
-        Some(trust) => Client::build_with_tls(info, certificates(trust)?)?,
-        None => Client::open(info)?,
-    };
-    let config = AsyncConnectionConfig::new().set_connection_timeout(Some(CONNECT_TIMEOUT)).set_response_timeout(None);
-    let connection = client.get_multiplexed_async_connection_with_config(&config).await;
-    connection.map_err(|error| anyhow::anyhow!("cannot connect to {}:{}: {error}", address.0, address.1))
-}
-
-async fn open_cluster(settings: &RedisSettings) -> anyhow::Result<ClusterConnection> {
-    let seeds = settings.hosts.iter().map(|address| describe(settings, address, login(settings)));
-    let mut builder = ClusterClientBuilder::new(seeds.collect::<RedisResult<Vec<_>>>()?)
-        .connection_timeout(CONNECT_TIMEOUT)
-        .tcp_settings(tcp_settings())
-        // A slot on the move asks for another try. The request's own deadline ends them.
-        .retries(100)
-        .min_retry_wait(2)
-        .max_retry_wait(10);
-    if let Some(trust) = &settings.tls {
-        builder = builder.certs(certificates(trust)?);
-    }
-    let connection = timeout(3 * CONNECT_TIMEOUT, builder.build()?.get_async_connection()).await;
-    Ok(connection.context("the cluster did not answer")??)
-}
-
-/// The primary that most sentinels name; they can disagree during a failover.
-async fn ask_sentinels(settings: &RedisSettings, name: &str) -> anyhow::Result<Address> {
-    let ask = async |sentinel: &Address| -> anyhow::Result<Address> {
-        let mut connection =
-            open_one(settings, sentinel, with_password(None, settings.sentinel_password.as_deref())).await?;
-        let primary: Option<Address> =
-            redis::cmd("SENTINEL").arg("get-master-addr-by-name").arg(name).query_async(&mut connection).await?;
-        primary.with_context(|| format!("the sentinels know no primary called {name}"))
-    };
-    let mut asked = Vec::new();
-    for sentinel in &settings.hosts {
-        asked.push(timeout(CONNECT_TIMEOUT, ask(sentinel)));
-    }
-    let answers: Vec<_> = join_all(asked).await.into_iter().flatten().collect();
-    let votes = |address: &&Address| answers.iter().flatten().filter(|other| other == address).count();
-    match answers.iter().flatten().max_by_key(votes).cloned() {
-        Some(primary) => Ok(primary),
-        None => answers.into_iter().next().context("no sentinel answered")?,
-    }
+async fn log_in(
+    stream: impl AsyncRead + AsyncWrite + Send + Unpin + 'static,
+    login: Login<'_>,
+) -> Result<Connection, Trouble> {
+    let info = RedisConnectionInfo::default().set_db(login.database).set_skip_set_lib_name();
+    let info = login.username.into_iter().fold(info, RedisConnectionInfo::set_username);
+    let info = login.password.into_iter().fold(info, RedisConnectionInfo::set_password);
+    let config = AsyncConnectionConfig::new().set_response_timeout(None);
+    let (channel, driver) =
+        MultiplexedConnection::new_with_config(&info, stream, config).await.map_err(|error| Trouble::from(&error))?;
+    let closed = CancellationToken::new();
+    let on_end = closed.clone().drop_guard();
+    let driver = tokio::spawn(async move {
+        driver.await;
+        drop(on_end);
+    });
+    Ok(Connection(Arc::new(Open { channel, closed, clock: Mutex::default(), _driver: AbortOnDropHandle::new(driver) })))
 }

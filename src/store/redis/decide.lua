@@ -1,16 +1,15 @@
 -- Decides a batch of requests in one atomic step, by the same sums as src/limit.
 --
 -- KEYS     one for each claim, in the order of the claims. A key may repeat.
--- ARGV[1]  the time in milliseconds, or 0 for the server's own
--- ARGV[2]  the jobs: JOB (operation, number of claims), then for each claim
---          CLAIM (algorithm, group, limit, window or 0 for a month, capacity, cost, refund, time of the charge)
--- Returns  for each claim ANSWER (fits, used, reset, wait, time of the charge or -1),
---          then the number of corrupt records that were replaced
+-- ARGV[1]  the time in milliseconds, or 0 for the server's own; the deadline; and the jobs: JOB (operation, number of
+--          claims), then for each claim CLAIM (algorithm, group, limit, window or 0 for a month, capacity, cost, refund,
+--          time of the charge)
+-- Returns  the time; the number of corrupt records that were replaced; and for each claim ANSWER (fits, used, reset,
+--          wait, time of the charge or -1). After the deadline it returns only the time, and changes nothing.
 --
 -- A record, in format 1, is HEAD (format, total) and then any number of ENTRY (time, units).
 
 local JOB, CLAIM, ANSWER, HEAD, ENTRY = '<BH', '<BHdddddd', '<Bdddd', '<Bd', '<dd'
-local LONE_CLAIM = JOB .. CLAIM
 local FIRST, SIZE = 10, 16 -- where the entries start, and the length of one
 local TAKE, AMEND, CLEAR = 1, 3, 4
 local SLIDING, FIXED, TOKEN, LEAKY, CONCURRENCY = 1, 2, 3, 4, 5
@@ -20,11 +19,12 @@ local pack, unpack_at, sub = struct.pack, struct.unpack, string.sub
 local floor, ceil, min, max = math.floor, math.ceil, math.min, math.max
 local EMPTY = pack(HEAD, 1, 0)
 
-local now, ttl_slack = tonumber(ARGV[1]), DAY
+local ttl_slack, now, deadline, first_job = DAY, unpack_at('<dd', ARGV[1])
 if now == 0 then
   local time = redis.call('TIME')
   now, ttl_slack = time[1] * 1000 + floor(time[2] / 1000), 2
 end
+if now > deadline then return pack('<d', now) end
 
 -- Each algorithm has assess(record, claim, cost) -> fits, used, reset, wait;
 -- charge(record, claim, at) -> record; refund(record, claim) -> record; and expiry(claim, last time, last units).
@@ -59,24 +59,17 @@ function sliding.assess(record, claim, cost)
   return false, used, reset, window
 end
 
--- The live part of a record, which starts at position and holds used units, with a charge added.
--- Nothing if the record has a later charge.
-local function extended(record, position, used, limit, window, at, cost)
-  local stop, units = #record, cost
+function sliding.charge(record, claim, at)
+  local position, used = live_part(record, claim.window, at)
+  local stop, units = #record, claim.cost
   if position < stop then
     local last_at, last_units = unpack_at(ENTRY, record, stop - SIZE + 1)
-    if last_at > at then return nil end
-    local merges = limit > 128 or stop - position + 1 >= 128 * SIZE
-    if last_at == at or (merges and same_slice(last_at, at, window)) then
+    local merges = claim.limit > 128 or stop - position + 1 >= 128 * SIZE
+    if last_at == at or (merges and same_slice(last_at, at, claim.window)) then
       stop, units = stop - SIZE, last_units + units
     end
   end
-  return pack(HEAD, 1, used + cost) .. sub(record, position, stop) .. pack(ENTRY, at, units)
-end
-
-function sliding.charge(record, claim, at)
-  local position, used = live_part(record, claim.window, at)
-  return extended(record, position, used, claim.limit, claim.window, at, claim.cost)
+  return pack(HEAD, 1, used + claim.cost) .. sub(record, position, stop) .. pack(ENTRY, at, units)
 end
 
 function sliding.refund(record, claim)
@@ -253,7 +246,7 @@ end
 
 -- The claims of one job. The tables are reused by the next.
 local claims, answers = {}, {}
-local jobs, position, keys_used = ARGV[2], 1, 0
+local jobs, position, keys_used = ARGV[1], first_job, 0
 
 local function run_job()
   local operation, count, refused_groups
@@ -291,24 +284,7 @@ local function run_job()
   end
 end
 
--- The commonest job, to take from one sliding window that has room, in half the steps. False for any other.
-local function run_common_job()
-  local operation, count, algorithm, _, limit, window, capacity, cost, _, _, after = unpack_at(LONE_CLAIM, jobs, position)
-  if operation ~= TAKE or count ~= 1 or algorithm ~= SLIDING or window == 0 or cost == 0 then return false end
-  local key = KEYS[keys_used + 1]
-  local start, used, oldest = live_part(records[key], window, now)
-  local record = used + cost <= capacity and extended(records[key], start, used, limit, window, now, cost)
-  if not record then return false end
-  -- The charge may have joined the only live entry, and moved it to now.
-  local reset = #record > FIRST + SIZE and oldest + window - now or window
-  records[key], expiries[key], position, keys_used = record, now + window, after, keys_used + 1
-  answers[keys_used] = pack(ANSWER, 1, used + cost, reset, 0, now)
-  return true
-end
-
-while position < #jobs do
-  if not run_common_job() then run_job() end
-end
+while position < #jobs do run_job() end
 
 -- Redis is slow to make text of a number, and most keys of a batch get the same one.
 local ttl_texts = {}
@@ -327,5 +303,4 @@ for key, expiry in pairs(expiries) do
   end
 end
 
-answers[#answers + 1] = pack('<I4', corrupt)
-return table.concat(answers)
+return pack('<dd', now, corrupt) .. table.concat(answers)

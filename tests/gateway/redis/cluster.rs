@@ -73,10 +73,12 @@ fn the_loss_of_the_nodes_is_survived() {
     survives(&gateway, || {
         cluster.0[0].process.signal(rustix::process::Signal::STOP);
         cluster.0[1].process.kill();
+        cluster.0[2].process.kill();
         gateway.wait_for_log("Redis is unavailable");
         each_failure_mode_applies(&gateway);
         cluster.0[0].process.signal(rustix::process::Signal::CONT);
         cluster.0[1].restart();
+        cluster.0[2].restart();
         cluster.wait_until_well();
     });
 }

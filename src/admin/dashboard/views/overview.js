@@ -22,6 +22,8 @@ import {
 
 /** @import { Alert, Counter, Counts, Reloads, View } from "../api.js" */
 /** @import { Second } from "../chart.js" */
+/** @typedef {{shard: string, slots: string | null, healthy: boolean, error: string | null}} Shard */
+
 /**
  * @typedef {object} Traffic
  * @property {number} now
@@ -30,7 +32,7 @@ import {
  * @property {(Counts & {endpoint: string})[]} endpoints
  * @property {(Counts & {policy: string})[]} shadows
  * @property {Alert[]} alerts
- * @property {{kind: string, healthy: boolean, error: string | null, localKeys: number}} store
+ * @property {{kind: string, healthy: boolean, shards: Shard[], turnedOff: string[], localKeys: number}} store
  * @property {{upstream: string, healthy: boolean, downSince: number | null, error: string | null}[]} upstreams
  * @property {Reloads} reloads
  * @property {number} connections
@@ -78,12 +80,20 @@ export function overview() {
 /** @param {Traffic} traffic */
 function health({ store, upstreams, reloads }) {
   const down = upstreams.filter(({ healthy }) => !healthy).slice(0, LEADERS);
+  const failing = store.shards.filter(({ healthy }) => !healthy).slice(0, LEADERS);
   return [
     ...down.map(({ upstream, downSince, error }) =>
       notice("bad", h("strong", {}, `${upstream} has been down since ${clock(downSince ?? 0)}. `), error),
     ),
-    !store.healthy &&
-      notice("bad", h("strong", {}, "Redis is unavailable, so requests follow on_failure. "), store.error),
+    ...failing.map(({ shard, slots, error }) => {
+      const whose = slots ? `requests for slots ${slots}` : "requests";
+      return notice(
+        "bad",
+        h("strong", {}, `Redis is unavailable, so ${whose} follow on_failure. `),
+        `${shard}: ${error}`,
+      );
+    }),
+    ...store.turnedOff.map((sentence) => notice("warn", `${sentence}.`)),
     problems(
       "bad",
       `The files on disk were refused, and version ${reloads.currentVersion} stays in use`,
@@ -103,6 +113,8 @@ function tiles({ now, series, store, upstreams, reloads, connections }) {
     h("div", { class: "card tile" }, muted(label), h("strong", { class: tone }, value), muted(note));
   const storeNote = session.fleet ? "shared by the fleet" : `${number(store.localKeys)} counters`;
   const filesNote = reloads.errors.length > 0 ? "files refused" : `warnings: ${reloads.warnings.length}`;
+  const well = store.shards.filter(({ healthy }) => healthy).length;
+  const storeWord = store.healthy ? "Healthy" : well > 0 ? `${well} of ${store.shards.length} shards` : "Down";
   const up = upstreams.filter(({ healthy }) => healthy).length;
   return h(
     "div",
@@ -112,7 +124,7 @@ function tiles({ now, series, store, upstreams, reloads, connections }) {
     tile("Connections", number(connections), "to this gateway"),
     upstreams.length > 0 &&
       tile("Upstreams", `${up} of ${upstreams.length}`, "can be reached", up < upstreams.length ? "refused" : ""),
-    tile(`Store: ${store.kind}`, store.healthy ? "Healthy" : "Down", storeNote, store.healthy ? "" : "refused"),
+    tile(`Store: ${store.kind}`, storeWord, storeNote, store.healthy ? "" : "refused"),
     tile("Configuration", `Version ${reloads.currentVersion}`, filesNote, reloads.errors.length > 0 ? "refused" : ""),
   );
 }
