@@ -135,6 +135,39 @@ fn both_stores_give_the_same_answers_to_random_traffic() {
 }
 
 #[test]
+fn requests_that_reach_redis_together_get_the_answers_that_they_would_get_in_turn() {
+    let redis = Redis::start();
+    let [embedded, shared] = [Bench::new(None), Bench::new(Some(&redis))];
+    let rules = prop::collection::vec((prop_oneof![0..12u64, 125..140u64], 10..900u64), 5);
+    let request = (prop::sample::subsequence(vec![0, 1, 2, 3, 4], 1..4), prop_oneof![4 => 1..3u64, 1 => 20..50u64]);
+    let rounds = prop::collection::vec((prop_oneof![0..5u64, 0..300u64], prop::collection::vec(request, 1..12)), 5..30);
+    check(60, (rules, rounds), |subject, (rules, rounds)| {
+        for (gap, requests) in rounds {
+            let now = embedded.clock.now() + gap;
+            let claim = |number: usize, cost| {
+                let rate = Rate { limit: rules[number].0, window: Window::Millis(rules[number].1) };
+                let key = CounterKey { subject, detail: 0, rule: 1 + number as u64 };
+                Claim::new(key, Rule::new(Algorithm::SlidingWindow, rate, None), cost)
+            };
+            let requests: Vec<Vec<Claim>> = requests
+                .iter()
+                .map(|(numbers, cost)| numbers.iter().map(|number| claim(*number, *cost)).collect())
+                .collect();
+            shared.clock.set(now);
+            // It makes the link forget its refusals.
+            shared.runtime.block_on(shared.counters.reset(Reset::default())).unwrap();
+            let together = futures_util::future::join_all(requests.iter().map(|claims| shared.counters.take(claims)));
+            for (claims, answers) in requests.iter().zip(shared.runtime.block_on(together)) {
+                let figures =
+                    |answers: Answers| Vec::from_iter(answers.iter().map(|one| (one.standing, one.charged_at)));
+                prop_assert_eq!(figures(answers.unwrap()), figures(embedded.take(now, claims)), "{:?}", claims);
+            }
+        }
+        Ok(())
+    });
+}
+
+#[test]
 fn many_at_once_get_exactly_the_limit() {
     on_both_stores(|redis| {
         let site = Site::with_policies("limit,per,layer\n100/min,ip,a\n150/min,global,b\n").on(redis);

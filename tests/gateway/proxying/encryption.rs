@@ -78,20 +78,11 @@ fn the_upstream_is_verified_shown_our_certificate_and_spoken_to_in_the_clients_v
     assert_eq!([ask(&site, "--http1.1"), ask(&site, "--http2")], ["CN=client HTTP/1.1", "CN=client HTTP/2.0"]);
 }
 
-/// As `openssl req -x509` makes it, which marks it as an authority.
-fn sign_itself(site: &Site, name: &str, alternative: &str) {
-    let options = format!(
-        "req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -subj /CN={name} \
-         -addext subjectAltName={alternative} -keyout {name}.key -out {name}.crt"
-    );
-    assert_eq!(run(Command::new("openssl").current_dir(site.path("")).args(options.split_whitespace()), b"").0, 0);
-}
-
 #[test]
 fn a_self_signed_certificate_is_its_own_authority_for_its_own_name() {
     let site = Site::new("");
     for (name, alternative) in [("own", "IP:127.0.0.1"), ("other", "IP:127.0.0.1")] {
-        sign_itself(&site, name, alternative);
+        site.sign_itself(name, alternative);
     }
     let server =
         format!("ssl_certificate {0}own.crt; ssl_certificate_key {0}own.key; return 200;", site.path("").display());
@@ -112,7 +103,7 @@ fn a_self_signed_certificate_is_its_own_authority_for_its_own_name() {
 fn certificates_are_chosen_by_name_and_one_is_added_without_a_restart() {
     let site = secured().0;
     let add = |name: &str, alternative: &str| {
-        sign_itself(&site, name, alternative);
+        site.sign_itself(name, alternative);
         site.append("gateway.toml", &format!("[[tls.certificates]]\ncert = '{name}.crt'\nkey = '{name}.key'"));
     };
     add("wild", "DNS:*.example.com");

@@ -4,7 +4,10 @@ mod access;
 mod cluster;
 mod fleet;
 mod ledger;
+mod managed;
+mod once;
 mod outages;
+mod shards;
 
 use std::time::Duration;
 

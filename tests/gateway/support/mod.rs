@@ -6,6 +6,7 @@ mod certificates;
 mod http;
 mod processes;
 mod redis;
+mod relay;
 mod running;
 mod site;
 
@@ -18,6 +19,7 @@ pub use gateway::base::clock::{DAY, HOUR, MINUTE, SECOND};
 pub use http::{Call, Connection, Message};
 pub use processes::{Process, free_port, nginx, run};
 pub use redis::{Cluster, Redis, Sentinels, on_both_stores};
+pub use relay::{Mishap, Relay};
 pub use running::Gateway;
 pub use serde_json::{Value, json};
 pub use site::{BINARY, Site, repository};

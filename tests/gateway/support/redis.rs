@@ -38,6 +38,18 @@ impl Redis {
         redis
     }
 
+    /// A cluster of one node, as managed services sell.
+    pub fn one_shard(settings: &str) -> Self {
+        let redis = Self::with(&format!("cluster-enabled yes\n{settings}"));
+        let () = redis::cmd("CLUSTER")
+            .arg("ADDSLOTS")
+            .arg(Vec::from_iter(0..16_384))
+            .query(&mut redis.connection())
+            .unwrap();
+        eventually(|| redis.query::<String>("CLUSTER INFO").contains("cluster_state:ok"));
+        redis
+    }
+
     pub fn restart(&mut self) {
         self.process.kill();
         self.process = Self::launch(&self.folder, self.port, false);
@@ -126,7 +138,12 @@ pub struct Cluster(pub [Redis; 3]);
 
 impl Cluster {
     pub fn start() -> Self {
-        let cluster = Self([(); 3].map(|()| Redis::with("cluster-enabled yes")));
+        Self::with(String::new)
+    }
+
+    /// `settings` is called for each node.
+    pub fn with(mut settings: impl FnMut() -> String) -> Self {
+        let cluster = Self([(); 3].map(|()| Redis::with(&format!("cluster-enabled yes\n{}", settings()))));
         let (code, output) = run(
             Command::new("redis-cli").args(["--cluster", "create"]).args(hosts(&cluster.0)).arg("--cluster-yes"),
             b"",
