@@ -31,6 +31,14 @@ need_unpacked() {
     (cd target/tools && apt-get download -qq "${1%%=*}" && dpkg-deb --extract "${1%%=*}"_*.deb . && rm ./*.deb)
 }
 
+# Installs a package of conda-forge's into target/tools/NAME. The arguments are NAME and PACKAGE=VERSION.
+need_conda() {
+    [ -d "target/tools/$1/bin" ] && return 0
+    command -v micromamba >/dev/null || { echo "Install micromamba, which fetches $2, and run this again" >&2; return 1; }
+    echo "Installing into target/tools/$1: $2"
+    micromamba create --quiet --yes --prefix "$PWD/target/tools/$1" --override-channels --channel conda-forge "$2"
+}
+
 as_root() {
     if [ "$(id -u)" = 0 ]; then "$@"; else sudo "$@"; fi
 }
