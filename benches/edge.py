@@ -1,4 +1,4 @@
-"""What huge bodies, idle and stalled connections, and restarts cost."""
+"""What huge bodies, idle and stalled connections, restarts and a dying backend cost."""
 
 import http.client
 import resource
@@ -11,7 +11,7 @@ from contextlib import ExitStack
 from http.server import BaseHTTPRequestHandler, HTTPServer
 from pathlib import Path
 
-from rig import Rig, Server, Verdicts, judge_each, wrk
+from rig import LOAD_CORE, Rig, Server, Verdicts, judge_each, wrk
 
 BLOCK = bytes(1_000_000)
 BLOCKS = 2000
@@ -70,7 +70,7 @@ def idle_connections(bench: Rig, verdicts: Verdicts) -> None:
             assert connect(stack, server, REQUEST).recv(4096).startswith(b"HTTP/1.1 200")
         assert server.descriptors() > count
         verdicts.at_most(
-            "each of 10,000 idle connections", (server.resident_bytes() - before) / count / 1024, 30, "KiB"
+            "each of 10,000 idle connections", (server.resident_bytes() - before) / count / 1024, 24, "KiB"
         )
 
 
@@ -103,10 +103,43 @@ def restarts(bench: Rig, verdicts: Verdicts) -> None:
     verdicts.at_most("requests admitted other than the limit of 200,000", abs(load.requests - load.refused - limit), 0)
 
 
+def dying_backend(bench: Rig, verdicts: Verdicts) -> None:
+    """Three backends behind two routes. One is killed and comes back, and the routes are edited, while wrk runs."""
+    limit, log = 300_000, bench.new_folder() / "seen"
+
+    def backend(port: int = 0) -> Server:
+        return bench.nginx("log_format port $server_port;", f"access_log {log} port; return 200;", LOAD_CORE, port=port)
+
+    def settings(*groups: list[Server]) -> str:
+        lists = [[f"http://127.0.0.1:{member.port}" for member in group] for group in groups]
+        routes = (f'[[route]]\nhost = "{host}"\nupstream = {urls}\n' for host, urls in zip("ab", lists, strict=True))
+        return f'[[policy]]\nlimit = "{limit}/hour"\n' + "".join(routes)
+
+    first, second, third = backend(), backend(), backend()
+    file = bench.configure(settings([first, second], [second, third]))
+    server = bench.gateway(file)
+    with ThreadPoolExecutor() as threads:
+        running = threads.submit(wrk, server.port, bench.wrk_script("Host", ["a", "b"]), 30)
+        time.sleep(1)
+        second.stop()
+        time.sleep(1)
+        second, seen_before = backend(second.port), log.read_text().count(str(second.port))
+        time.sleep(1)
+        file.write_text(settings([first, second, third], [second, first]))
+        load = running.result()
+    seen, admitted = log.read_text().split(), load.requests - load.refused
+    seen_after = seen.count(str(second.port)) - seen_before
+    print(f"  {load.requests:,} requests, {admitted:,} got 200, and the backends logged {len(seen):,}")
+    print(f"  the backend that was killed served {seen_before:,} before and {seen_after:,} after")
+    verdicts.at_most("admitted requests that failed", load.errors + limit - admitted, 0)
+    verdicts.at_most("requests that the backends saw other than the limit", abs(len(seen) - limit), 0)
+    verdicts.at_most("backends that stayed out", seen_after == 0, 0)
+
+
 def main() -> None:
     _, most = resource.getrlimit(resource.RLIMIT_NOFILE)
     resource.setrlimit(resource.RLIMIT_NOFILE, (most, most))
-    judge_each(huge_bodies, idle_connections, stalled_connections, restarts)
+    judge_each(huge_bodies, idle_connections, stalled_connections, restarts, dying_backend)
 
 
 if __name__ == "__main__":

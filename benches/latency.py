@@ -10,6 +10,8 @@ import peers
 from rig import LOAD_CORE, PROXY_CORE, ROOT, Server, Verdicts, clients_csv, gateway_settings, pinned, rig
 
 RATE, SECONDS, ROUNDS, LIMIT = 5000, 3, 9, 1_000_000
+TARGETS = {"p50": 1.25, "p99": 1.5}
+"""As ratios to the better peer on the same kind of store."""
 
 
 def policies(limit: int) -> str:
@@ -63,16 +65,18 @@ def main() -> None:
                 time.sleep(0.3)
                 results[name].append(measure(pace, server, edited))
 
-    # A shared host stalls every contender now and then. The quietest round still holds all of the gateway's own work.
-    quietest = {name: min(p99 for _, p99 in runs) for name, runs in results.items()}
-    print(f"{'milliseconds':<48}{'p50':>7}{'p99':>7}{'quietest p99':>14}")
-    for name, runs in results.items():
-        p50, p99 = map(statistics.median, zip(*runs, strict=True))
-        print(f"{name:<48}{p50:7.2f}{p99:7.2f}{quietest[name]:14.2f}")
+    medians = {
+        name: [statistics.median(figures) for figures in zip(*runs, strict=True)] for name, runs in results.items()
+    }
+    print(f"{'milliseconds, in the median round':<48}{'p50':>7}{'p99':>7}")
+    for name, (p50, p99) in medians.items():
+        print(f"{name:<48}{p50:7.2f}{p99:7.2f}")
     verdicts = Verdicts()
     for name in (name for name in results if name.startswith("gateway")):
-        added = quietest[name] - quietest["backend alone"]
-        verdicts.at_most(f"added p99: {name}", added, 2 if "Redis" in name else 1, "ms")
+        rivals = ["nginx, Lua and Redis"] if "Redis" in name else ["nginx limit_req", "HAProxy stick table"]
+        for column, (figure, target) in enumerate(TARGETS.items()):
+            ratio = medians[name][column] / min(medians[rival][column] for rival in rivals)
+            verdicts.at_most(f"{figure} / the peer's: {name}", ratio, target)
     verdicts.exit()
 
 

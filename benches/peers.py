@@ -1,7 +1,12 @@
 """The proxies that the gateway is compared with, each set up to limit by X-API-Key and do nothing else."""
 
-from rig import PROXY_CORE, Rig, Server, free_port
+import json
+import time
 
+from rig import PROXY_CORE, ROOT, Rig, Server, free_port
+
+ENVOY = str(ROOT / "target/tools/envoy/envoy/_bin/envoy")
+TRAEFIK = str(ROOT / "target/tools/traefik/bin/traefik")
 FORWARD = 'proxy_pass http://backend; proxy_http_version 1.1; proxy_set_header Connection "";'
 
 SORTED_SET_SCRIPT = """
@@ -70,3 +75,65 @@ def nginx_lua(rig: Rig, backend: Server, per_minute: int, redis: Server) -> Serv
         {FORWARD}
     }}"""
     return rig.nginx(pool(backend) + setup, location, PROXY_CORE, top=modules)
+
+
+def envoy(rig: Rig, backend: Server, per_minute: int) -> Server:
+    """The local rate limit filter, where a descriptor with no value gives each key a bucket."""
+    config, port = rig.new_folder() / "envoy.json", free_port()
+    kind = "type.googleapis.com/envoy.extensions.filters."
+    always = {"default_value": {"numerator": 100}}
+    bucket = {"max_tokens": per_minute, "tokens_per_fill": per_minute, "fill_interval": "60s"}
+    limiter = {
+        "@type": kind + "http.local_ratelimit.v3.LocalRateLimit",
+        "stat_prefix": "keys",
+        "filter_enabled": always,
+        "filter_enforced": always,
+        "token_bucket": bucket,
+        "always_consume_default_token_bucket": False,
+        "max_dynamic_descriptors": 100_000,
+        "descriptors": [{"entries": [{"key": "key"}], "token_bucket": bucket}],
+    }
+    by_key = {"actions": [{"request_headers": {"header_name": "x-api-key", "descriptor_key": "key"}}]}
+    route = {"match": {"prefix": "/"}, "route": {"cluster": "backend", "rate_limits": [by_key]}}
+    manager = {
+        "@type": kind + "network.http_connection_manager.v3.HttpConnectionManager",
+        "stat_prefix": "front",
+        "generate_request_id": False,
+        "route_config": {"virtual_hosts": [{"name": "all", "domains": ["*"], "routes": [route]}]},
+        "http_filters": [
+            {"name": "limit", "typed_config": limiter},
+            {"name": "router", "typed_config": {"@type": kind + "http.router.v3.Router"}},
+        ],
+    }
+    own, far = (
+        {"address": {"socket_address": {"address": "127.0.0.1", "port_value": n}}} for n in (port, backend.port)
+    )
+    listener = {**own, "filter_chains": [{"filters": [{"name": "http", "typed_config": manager}]}]}
+    members = {"cluster_name": "backend", "endpoints": [{"lb_endpoints": [{"endpoint": far}]}]}
+    resources = {"listeners": [listener], "clusters": [{"name": "backend", "load_assignment": members}]}
+    config.write_text(json.dumps({"static_resources": resources}))
+    command = [ENVOY, "-c", str(config), "--concurrency", "1", "--disable-hot-restart"]
+    return rig.start(command, port, PROXY_CORE, ready="starting workers")
+
+
+def traefik(rig: Rig, backend: Server, per_minute: int) -> Server:
+    config, port = rig.new_folder() / "routes.toml", free_port()
+    config.write_text(f"""
+[http.routers.all]
+rule = "PathPrefix(`/`)"
+service = "backend"
+middlewares = ["limit"]
+[http.middlewares.limit.rateLimit]
+average = {per_minute}
+burst = {per_minute}
+period = "1m"
+sourceCriterion.requestHeaderName = "X-API-Key"
+[[http.services.backend.loadBalancer.servers]]
+url = "http://127.0.0.1:{backend.port}"
+""")
+    options = [f"--entrypoints.web.address=127.0.0.1:{port}", f"--providers.file.filename={config}", "--log.level=INFO"]
+    offline = ["--global.checknewversion=false", "--global.sendanonymoususage=false"]
+    server = rig.start([TRAEFIK, *options, *offline], port, PROXY_CORE, ready="file.Provider")
+    # It listens before it has its routes.
+    time.sleep(1)
+    return server

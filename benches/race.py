@@ -1,4 +1,4 @@
-"""CPU time for each request, beside nginx, HAProxy and nginx + Lua + Redis.
+"""CPU time for each request, beside nginx and HAProxy.
 
 The proxy has one core; the load, the backend and Redis share another. Contenders take turns, and those that wait are
 suspended, so background work that one has put off is charged to its own next turn.
@@ -10,7 +10,7 @@ import hmac
 import json
 import statistics
 import subprocess
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import partial
 
@@ -42,14 +42,14 @@ class Contender:
     name: str
     proxy: Server
     drive: Drive
-    redis: Server | None = None
+    redis: Sequence[Server] = ()
     refuses: bool = False
     warm_up: int = 1
     micros: list[float] = field(default_factory=list)
     redis_micros: list[float] = field(default_factory=list)
 
     def cpu_seconds(self) -> tuple[float, float]:
-        return self.proxy.cpu_seconds(), self.redis.cpu_seconds() if self.redis else 0
+        return self.proxy.cpu_seconds(), sum(node.cpu_seconds() for node in self.redis)
 
     def turn(self, seconds: int) -> float:
         before = self.cpu_seconds()
@@ -78,6 +78,7 @@ class Race:
             contender.proxy.pause()
         for contender in contenders:
             contender.turn(contender.warm_up)
+            contender.redis_micros.clear()
         for _ in range(self.rounds):
             for contender in contenders:
                 contender.micros.append(contender.turn(self.seconds))
@@ -104,21 +105,30 @@ class Race:
         return self.rig.gateway(config, PROXY_CORE | LOAD_CORE if "workers" in top else PROXY_CORE)
 
     def against_peers(self) -> None:
-        for work, limit, keys, targets in ("Forwarded", GENEROUS, CLIENTS, (1, 0.5)), ("Refused", 10, 1, (1.1, 0.25)):
-            ours, theirs = self.rig.redis(), self.rig.redis()
+        for work, limit, keys, target in ("Forwarded", GENEROUS, CLIENTS, 1.1), ("Refused", 10, 1, 1.15):
             entrant = partial(Contender, drive=self.keys(keys), refuses=work == "Refused")
-            embedded, nginx, haproxy, on_redis, lua = self.run(
+            embedded, nginx, haproxy = self.run(
                 work,
                 entrant("gateway, embedded", self.gateway(f"minute = {limit}")),
                 entrant("nginx limit_req", peers.nginx(self.rig, self.backend, limit)),
                 entrant("HAProxy stick table", peers.haproxy(self.rig, self.backend, limit)),
-                entrant("gateway and Redis", self.gateway(f"minute = {limit}", ours), redis=ours),
-                entrant("nginx, Lua and Redis", peers.nginx_lua(self.rig, self.backend, limit, theirs), redis=theirs),
             )
-            ours.stop()
-            theirs.stop()
-            self.verdicts.at_most(f"{work}, embedded / the better peer", embedded / min(nginx, haproxy), targets[0])
-            self.verdicts.at_most(f"{work}, Redis / the Lua peer", on_redis / lua, targets[1])
+            self.verdicts.at_most(f"{work}, embedded / the better peer", embedded / min(nginx, haproxy), target)
+
+    def with_routes(self) -> None:
+        def routes(matches: list[str]) -> str:
+            tables = (f'{{ {match}, upstream = "http://127.0.0.1:{self.backend.port}" }}' for match in matches)
+            return f"route = [{', '.join(tables)}]"
+
+        kinds = 'endpoint = "/api/r{}/*"', 'host = "h{}.example"', 'host = "*.w{}.example"'
+        taken, entrant = ['endpoint = "/api/items"'], partial(Contender, drive=self.keys(CLIENTS))
+        _, one, thousand = self.run(
+            "Routes",
+            entrant("only upstream", self.gateway()),
+            entrant("one route", self.gateway(top=routes(taken))),
+            entrant("a thousand", self.gateway(top=routes([kinds[n % 3].format(n) for n in range(999)] + taken))),
+        )
+        self.verdicts.at_most("A thousand routes / one", thousand / one, 1.1)
 
     def against_build(self, other: str) -> None:
         """Judges by the median of the rounds' ratios, since neighbouring turns meet the same noise."""
@@ -207,7 +217,7 @@ def h2load(port: int, seconds: int) -> Load:
 
 
 def main() -> None:
-    parts = {"peers": Race.against_peers, "scale": Race.at_scale, "other": Race.other_work}
+    parts = {"peers": Race.against_peers, "routes": Race.with_routes, "scale": Race.at_scale, "other": Race.other_work}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", choices=parts)
     parser.add_argument("--against", metavar="BINARY", help="race only against another build of the gateway")

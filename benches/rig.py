@@ -84,8 +84,10 @@ class Rig:
         command = ["chrt", "--idle", "0", "bash", "-c", "while ((SECONDS < 900)); do :; done"]
         self.servers.append(Server(subprocess.Popen(pinned(command, cores)), 0, Path(os.devnull)))
 
-    def nginx(self, http: str, server: str, cores: set[int] | None, listen: str = "", top: str = "") -> Server:
-        folder, port = self.new_folder(), free_port()
+    def nginx(
+        self, http: str, server: str, cores: set[int] | None, listen: str = "", top: str = "", port: int = 0
+    ) -> Server:
+        folder, port = self.new_folder(), port or free_port()
         kinds = "client_body", "proxy", "fastcgi", "uwsgi", "scgi"
         temporary = "".join(f"{kind}_temp_path {folder};" for kind in kinds)
         (folder / "nginx.conf").write_text(
@@ -99,10 +101,13 @@ class Rig:
     def backend(self, cores: set[int] | None = LOAD_CORE) -> Server:
         return self.nginx("", f'location / {{ return 200 "{"x" * 100}"; }}', cores)
 
-    def redis(self, cores: set[int] | None = LOAD_CORE, port: int = 0) -> Server:
+    def redis(self, cores: set[int] | None = LOAD_CORE, port: int = 0, options: str = "") -> Server:
+        """One that is started again on its port finds its place in a cluster, but none of its data."""
         port = port or free_port()
-        options = ["--bind", "127.0.0.1", "--port", str(port), "--save", "", "--dir", str(self.new_folder())]
-        return self.start(["redis-server", *options], port, cores)
+        folder = self.folder / f"redis-{port}"
+        folder.mkdir(exist_ok=True)
+        usual = ["--bind", "127.0.0.1", "--port", str(port), "--save", "", "--dir", str(folder)]
+        return self.start(["redis-server", *usual, *options.split()], port, cores)
 
     def configure(self, settings: str, **tables: str) -> Path:
         """Writes gateway.toml, and a CSV file for each keyword."""
@@ -124,10 +129,11 @@ class Rig:
         script = self.new_folder() / "load.lua"
         count, value = (values, '"key-" .. n') if isinstance(values, int) else (len(values), "values[n + 1]")
         listed = "" if isinstance(values, int) else ",".join(f'"{text}"' for text in values)
+        extra += "" if header == "Host" else "Host: bench\\r\\n"
         script.write_text(
             f"math.randomseed(os.time()) local values, n = {{{listed}}}, math.random({count})\n"
             f"function request() n = (n + 1) % {count}\n"
-            f'  return "GET /api/items HTTP/1.1\\r\\nHost: bench\\r\\n{extra}{header}: " .. {value} .. "\\r\\n\\r\\n"\n'
+            f'  return "GET /api/items HTTP/1.1\\r\\n{extra}{header}: " .. {value} .. "\\r\\n\\r\\n"\n'
             f"end"
         )
         return script

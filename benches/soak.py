@@ -1,4 +1,4 @@
-"""Ten minutes of steady load on two gateways and one Redis, while things are changed, killed and restarted."""
+"""Ten minutes of steady load on two gateways and a Redis Cluster, while things are changed, moved and killed."""
 
 import argparse
 import asyncio
@@ -15,11 +15,12 @@ import urllib.request
 from dataclasses import dataclass, field
 from pathlib import Path
 
+from cluster import Cluster, slot_of
 from rig import GATEWAY, Rig, Server, Verdicts, free_port, rig
 
 LIMIT, WINDOW = 20, 2.0
 CONNECTIONS, GAP = 40, 0.04
-GREEDY_CLIENTS = 5
+GREEDY_CLIENTS = 9
 RECOVERY = 5.0
 """The gateway has this long to enforce again once Redis is back."""
 POLICIES = "id,endpoint,limit,per\ngreedy,/greedy,{}/{}s,header:K\nmodest,/modest,{}/min,header:K\n"
@@ -31,16 +32,18 @@ class Outcome:
     wrong: list[str] = field(default_factory=list)
     admitted: dict[int, list[tuple[float, float]]] = field(default_factory=dict)
     """For each greedy client, when each admitted request was sent and when it was answered."""
-    outages: list[tuple[float, float]] = field(default_factory=list)
+    outages: list[tuple[float, float, set[int]]] = field(default_factory=list)
+    """From when until when, and of which slots."""
 
     def windows_over_limit(self) -> int:
-        """Counts a window only if one request too many surely lay within it, and Redis was well throughout."""
+        """Counts a window only if one request too many surely lay within it, and its shard was well throughout."""
         over = 0
-        for spans in self.admitted.values():
+        for client, spans in self.admitted.items():
             spans.sort()
+            outages = [(since, until) for since, until, slots in self.outages if slot_of(str(client)) in slots]
             for first in range(len(spans) - LIMIT):
                 start, end = spans[first][0], max(answered for _, answered in spans[first : first + LIMIT + 1])
-                is_excused = any(start < until and since < end for since, until in self.outages)
+                is_excused = any(start < until and since < end for since, until in outages)
                 over += end - start < WINDOW - 0.002 and not is_excused
         return over
 
@@ -96,8 +99,8 @@ def log_in(config: Path, port: int) -> str:
 class Soak:
     def __init__(self, bench: Rig, seconds: int) -> None:
         self.rig, self.seconds, self.outcome = bench, seconds, Outcome()
-        self.redis, backend, self.admin_port = bench.redis(None), bench.backend(None), free_port()
-        settings = f'upstream = "http://127.0.0.1:{backend.port}"\nstore.url = "redis://127.0.0.1:{self.redis.port}"\n'
+        self.cluster, backend, self.admin_port = Cluster(bench, None), bench.backend(None), free_port()
+        settings = f'upstream = "http://127.0.0.1:{backend.port}"\nstore.url = "{self.cluster.url()}"\n'
         policies = POLICIES.format(LIMIT, WINDOW, 1000)
         admin = f'admin.listen = "127.0.0.1:{self.admin_port}"'
         self.configs = [bench.configure(settings + extra, rate_limit_policies=policies) for extra in (admin, "")]
@@ -134,29 +137,45 @@ class Soak:
             self.samples.append((self.gateways[0].resident_bytes() / (1 << 20), self.gateways[0].descriptors()))
 
     def break_things(self) -> None:
-        for fault in self.kill_redis, self.suspend_redis, self.restart_gateway, self.kill_redis:
-            time.sleep(self.seconds / 6)
-            started = time.monotonic()
-            if fault():
-                self.outcome.outages.append((started - 0.2, time.monotonic() + RECOVERY))
+        """Each fault returns the slots whose limits may lapse."""
+        for fault in self.kill_shard, self.suspend_shard, self.move_slots, self.restart_gateway, self.kill_all_shards:
+            time.sleep(self.seconds / 7)
+            started, slots = time.monotonic(), fault()
+            self.outcome.outages.append((started - 0.2, time.monotonic() + RECOVERY, slots))
 
-    def kill_redis(self) -> bool:
-        self.redis.stop()
+    def kill_shard(self) -> set[int]:
+        return self.kill([0])
+
+    def kill_all_shards(self) -> set[int]:
+        return self.kill([0, 1, 2])
+
+    def kill(self, shards: list[int]) -> set[int]:
+        nodes = self.cluster.nodes
+        slots = {slot for shard in shards for slot in self.cluster.slots_of(nodes[shard])}
+        for shard in shards:
+            nodes[shard].stop()
         time.sleep(5)
-        self.redis = self.rig.redis(None, self.redis.port)
-        return True
+        for shard in shards:
+            nodes[shard] = self.cluster.start_node(nodes[shard].port)
+        return slots
 
-    def suspend_redis(self) -> bool:
-        self.redis.pause()
+    def suspend_shard(self) -> set[int]:
+        node = self.cluster.nodes[1]
+        slots = self.cluster.slots_of(node)
+        node.pause()
         time.sleep(15)
-        self.redis.resume()
-        return True
+        node.resume()
+        return slots
 
-    def restart_gateway(self) -> bool:
+    def move_slots(self) -> set[int]:
+        self.cluster.move(3000, self.cluster.nodes[2], self.cluster.nodes[0])
+        return set()
+
+    def restart_gateway(self) -> set[int]:
         old: Server = self.gateways[1]
         self.gateways[1] = self.rig.gateway(self.configs[1], None, old.port)
         assert old.process.wait(30) == 0
-        return False
+        return set()
 
 
 def main() -> None:
@@ -170,7 +189,7 @@ def main() -> None:
     print(f"  {outcome.requests:,} requests, {len(outcome.wrong)} wrong {set(outcome.wrong) or ''}")
     print(f"  {admitted:,} admitted under the tight limit; {soak.changes} rounds of reloads and admin writes")
     verdicts.at_most("requests without a right answer", 100 * len(outcome.wrong) / outcome.requests, 0.01, "%")
-    verdicts.at_most("windows over the limit while Redis was well", outcome.windows_over_limit(), 0)
+    verdicts.at_most("windows over the limit while their shard was well", outcome.windows_over_limit(), 0)
     for column, name in enumerate(("MiB", "descriptors")):
         by_fifth = [
             statistics.median(row[column] for row in soak.samples[n * fifth : (n + 1) * fifth]) for n in range(5)
