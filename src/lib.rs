@@ -8,6 +8,7 @@ pub mod base;
 pub mod cli;
 pub mod config;
 pub mod daemon;
+pub mod fleet;
 pub mod identity;
 pub mod limit;
 pub mod observe;

@@ -79,6 +79,7 @@ impl From<EditError> for ApiError {
             EditError::Invalid(report) => report.into(),
             EditError::NotFound(message) => Self::not_found(message),
             EditError::Unwritable(message) => Self::new(StatusCode::CONFLICT, message),
+            EditError::Unavailable => Self::new(StatusCode::SERVICE_UNAVAILABLE, error),
         }
     }
 }

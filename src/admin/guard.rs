@@ -44,9 +44,11 @@ async fn identify(app: &App, method: &Method, headers: &HeaderMap) -> ApiResult<
             secret
         }
     };
-    app.blocking(move |app| Ok(app.logins.identify(&app.accounts.read()?, &secret, app.now())))
-        .await?
-        .ok_or_else(unknown)
+    let finding = app.blocking(move |app| {
+        app.catch_up();
+        Ok(app.sessions.identify(&app.accounts.read()?, &secret, app.now()))
+    });
+    finding.await?.ok_or_else(unknown)
 }
 
 fn session_cookie(headers: &HeaderMap) -> Option<String> {

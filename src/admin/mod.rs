@@ -14,10 +14,11 @@ use std::sync::Arc;
 
 pub use server::serve;
 
-use self::auth::{Accounts, Logins, Principal};
+use self::auth::{Accounts, Logins, Principal, Sessions};
 use self::error::{ApiError, ApiResult};
-use crate::config::change::{Draft, EditError, Live, ReloadStats};
+use crate::config::change::{Edited, Editor, Live, ReloadStats};
 use crate::config::settings::AdminSettings;
+use crate::fleet::Fleet;
 use crate::observe::{AuditEntry, Records};
 use crate::pipeline::Pipeline;
 use crate::proxy::Proxy;
@@ -29,6 +30,7 @@ pub struct Admin {
     settings: AdminSettings,
     accounts: Accounts,
     logins: Logins,
+    sessions: Sessions,
     started: u64,
 }
 
@@ -37,7 +39,9 @@ type App = Arc<Admin>;
 impl Admin {
     pub fn new(proxy: Arc<Proxy>, pipeline: Pipeline, settings: AdminSettings, accounts: Accounts) -> Arc<Self> {
         let started = proxy.shared.clock.now();
-        Arc::new(Self { proxy, pipeline, settings, accounts, logins: Logins::default(), started })
+        let register = proxy.fleet.get().map(|fleet| Arc::clone(&fleet.register));
+        let (accounts, sessions) = (accounts.in_fleet(register.clone()), Sessions::new(register));
+        Arc::new(Self { proxy, pipeline, settings, accounts, logins: Logins::default(), sessions, started })
     }
 
     /// The secret of the one-time set-up link, if there is no user yet.
@@ -47,6 +51,20 @@ impl Admin {
 
     fn config(&self) -> &Live {
         &self.proxy.config
+    }
+
+    fn fleet(&self) -> Option<&Fleet> {
+        self.proxy.fleet.get()
+    }
+
+    /// Behind a load balancer, a call must see what the one before it did on another gateway.
+    fn catch_up(&self) {
+        if let Some(fleet) = self.fleet() {
+            fleet.register.catch_up();
+            if fleet.keeper.is_behind() {
+                fleet.keeper.follow(false);
+            }
+        }
     }
 
     fn ledger(&self) -> &Ledger {
@@ -81,15 +99,23 @@ impl Admin {
         self.proxy.observer.audit.record(&[AuditEntry::new(self.now(), &who.name, action, target, &who.reason)]);
     }
 
-    /// Edits the operator's files, and audits it.
+    /// Changes the operator's files, or in a fleet its records.
+    fn change<T>(&self, by: &str, action: &str, edit: impl Fn(&mut dyn Editor) -> Edited<T>) -> Edited<T> {
+        match self.fleet() {
+            Some(fleet) => fleet.keeper.edit(by, action, |proposal| edit(proposal)),
+            None => self.config().edit(by, action, |draft| edit(draft)),
+        }
+    }
+
+    /// Makes a change, and audits it.
     async fn edit<T: Send + 'static>(
         self: &App,
         who: Principal,
         (action, target): (&'static str, String),
-        edit: impl Fn(&mut Draft<'_>) -> Result<T, EditError> + Send + 'static,
+        edit: impl Fn(&mut dyn Editor) -> Edited<T> + Send + 'static,
     ) -> ApiResult<T> {
         self.blocking(move |app| {
-            Ok(app.config().edit(&who.name, action, edit).inspect(|_| app.audit(&who, action, &target))?)
+            Ok(app.change(&who.name, action, edit).inspect(|_| app.audit(&who, action, &target))?)
         })
         .await
     }

@@ -5,13 +5,13 @@
 use serde::Serialize;
 
 use crate::base::invalid::Fault;
-use crate::config::change::{Draft, EditError};
+use crate::config::change::{EditError, Editor};
 use crate::config::{Diagnostic, FileKind, Report, Severity, Snapshot};
 use crate::identity::clients::{ApiKey, Fingerprint};
 use crate::store::{Ledger, LedgerFull, Saved};
 
-/// A change to the operator's files.
-pub type Edit<'a> = &'a dyn Fn(&mut Draft<'_>) -> Result<(), EditError>;
+/// A change to the operator's files, or to a fleet's records.
+pub type Edit<'a> = &'a dyn Fn(&mut dyn Editor) -> Result<(), EditError>;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, strum::Display)]
 #[serde(rename_all = "snake_case")]
@@ -57,7 +57,7 @@ impl Chosen {
     }
 
     /// The key that `target` is or names, or else every key of the client that it names.
-    pub fn to_revoke(target: &str, snapshot: &Snapshot) -> Result<Self, EditError> {
+    pub fn named(target: &str, snapshot: &Snapshot) -> Result<Self, EditError> {
         let (target, clients) = (target.trim(), &snapshot.clients);
         let id = Fingerprint::of_key_or_id(target);
         if let Some(key) = clients.keys.get(&id) {
@@ -78,7 +78,7 @@ impl Chosen {
         if !keys.contains_key(&id) && ledger.is_withdrawn(id, now) {
             return Ok(Self::key(id));
         }
-        let Self { client, ids } = Self::to_revoke(target, snapshot)?;
+        let Self { client, ids } = Self::named(target, snapshot)?;
         let having = |status| -> Vec<_> {
             let has_it =
                 |id: &Fingerprint| keys.get(id).is_some_and(|key| KeyStatus::of(*id, key, ledger, now) == status);
@@ -141,7 +141,7 @@ pub fn reactivate(
 pub fn warn_of_revoked_rows(snapshot: &Snapshot, ledger: &Ledger, report: &Report) {
     let file = snapshot.path(FileKind::Clients).map(|path| path.display().to_string()).unwrap_or_default();
     for id in ledger.look(|set| Some(set.revoked_keys().collect::<Vec<_>>())).unwrap_or_default() {
-        if let Some(key) = snapshot.clients.keys.get(&id).filter(|key| key.active) {
+        if let Some(key) = snapshot.clients.keys.get(&id).filter(|key| key.active && !key.is_recorded) {
             let cause = format!("the key {id} of {} is revoked, and stays refused", key.client.name);
             let remedy = "set active to false, or undo the revocation with `gateway keys restore`";
             report.add(Severity::Warning, &file, key.line as usize, "active", Fault::RevokedKey.because(cause, remedy));

@@ -89,6 +89,9 @@ pub enum Command {
     /// Manage admin users, whether or not the gateway is running
     #[command(subcommand)]
     Admin(Users),
+    /// Work with the records that a fleet keeps above its files
+    #[command(subcommand)]
+    Fleet(Fleet),
     /// Exit 0 if a gateway answers its health path, as a container's health check
     Health {
         #[arg(default_value = "http://127.0.0.1:8080/health")]
@@ -217,4 +220,15 @@ pub struct Enrolment {
 
 fn header(text: &str) -> Result<(String, String), &'static str> {
     text.split_once(':').map(|(name, value)| (name.to_owned(), value.to_owned())).ok_or("write it like 'Name: value'")
+}
+
+#[derive(Subcommand)]
+pub enum Fleet {
+    /// Write the files with the records folded in, ready for version control
+    Export {
+        #[arg(value_name = "DIR")]
+        folder: PathBuf,
+        #[command(flatten)]
+        files: Files,
+    },
 }

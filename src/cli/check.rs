@@ -6,10 +6,10 @@ use std::process::ExitCode;
 use super::table::printable;
 use super::{Files, Outcome};
 use crate::admin::revocations::warn_of_revoked_rows;
-use crate::config::{Severity, Sources, read};
+use crate::config::Severity;
 
 pub fn run(files: &Files, json: bool, out: &mut impl Write) -> Outcome {
-    let (snapshot, report) = read::load(&files.setup(), &Sources::default());
+    let (snapshot, report) = files.check();
     if let Some(snapshot) = &snapshot {
         warn_of_revoked_rows(snapshot, &super::read_ledger(snapshot), &report);
     }

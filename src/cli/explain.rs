@@ -5,6 +5,7 @@ use std::io::{self, Write};
 use super::arguments::Explain;
 use super::table::{self, printable};
 use crate::base::clock::Clock;
+use crate::config::records::{self, Provenance};
 use crate::daemon::control_runtime;
 use crate::pipeline::explain::{Explanation, Question};
 use crate::pipeline::{Pipeline, Shared};
@@ -29,8 +30,10 @@ fn write(out: &mut impl Write, found: &Explanation) -> io::Result<()> {
     let status = found.status.map(|status| format!(" ({status})")).unwrap_or_default();
     writeln!(out, "{}{status}: {}\n", found.decision.to_uppercase(), printable(&found.reason))?;
     let tier = found.tier.as_ref().map(|tier| format!(", tier {tier}")).unwrap_or_default();
+    let recorded = |is_so: bool| if is_so { ", from a fleet record" } else { "" };
+    let origin = recorded(found.key_source == Some(Provenance::Record));
     let facts = [
-        ["client".to_owned(), format!("{} (by {}{tier})", found.client, found.identified_by)],
+        ["client".to_owned(), format!("{} (by {}{tier}{origin})", found.client, found.identified_by)],
         ["address".to_owned(), found.address.to_string()],
         ["path".to_owned(), found.paths.join("  or  ")],
     ];
@@ -38,7 +41,12 @@ fn write(out: &mut impl Write, found: &Explanation) -> io::Result<()> {
         .route
         .iter()
         .map(|route| ["route".to_owned(), format!("{}, to {}", route.name, route.upstreams.join(", "))]);
-    let lists = found.lists.iter().map(|hit| [hit.list.to_owned(), format!("{}  {}", hit.entry, hit.description)]);
+    let lists = found.lists.iter().map(|hit| {
+        [
+            hit.list.to_owned(),
+            format!("{}  {}{}", hit.entry, hit.description, recorded(hit.source == Provenance::Record)),
+        ]
+    });
     table::write(out, "", facts.into_iter().chain(route).chain(lists))?;
     for layer in &found.layers {
         writeln!(out, "\nlayer {}", printable(&layer.layer))?;
@@ -50,7 +58,13 @@ fn write(out: &mut impl Write, found: &Explanation) -> io::Result<()> {
             };
             let (score, limit) =
                 (format!("score {}", candidate.score), format!("{} per {}", candidate.limit, candidate.per));
-            [mark.to_owned(), candidate.policy.clone(), score, limit, candidate.reason.clone()]
+            [
+                mark.to_owned(),
+                candidate.policy.clone(),
+                score,
+                limit,
+                candidate.reason.clone() + recorded(records::is_label(&candidate.source)),
+            ]
         });
         table::write(out, "  ", rows)?;
     }

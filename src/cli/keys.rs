@@ -2,32 +2,34 @@
 
 use std::io::{self, Write};
 
-use anyhow::{Context, anyhow, bail, ensure};
+use anyhow::{Context, bail, ensure};
 
 use super::arguments::{Files, Keys};
+use super::fleet::Visit;
+use super::key_desk::{Desk, ring, told};
 use super::{audit, author, read_ledger, state_dir, table};
 use crate::admin::auth::Accounts;
-use crate::admin::revocations::{self, Chosen, Edit, KeyStatus, Revoked};
+use crate::admin::revocations::{Chosen, Edit, KeyStatus, Revoked};
 use crate::base::clock::Clock;
 use crate::base::dates;
 use crate::config::change::{self, Draft, EditError, History, NewKey};
-use crate::config::{Snapshot, Vault};
-use crate::daemon::{Bell, control_runtime};
+use crate::config::{Snapshot, Vault, read};
 use crate::identity::clients::Fingerprint;
 use crate::identity::sealing::{Keyring, MasterKey};
-use crate::store::{Ledger, Store};
 
 pub fn run(command: Keys, out: &mut impl Write) -> anyhow::Result<()> {
     match command {
         Keys::Add { client, tier, expires, signing, files } => {
             let key = NewKey::generate(&client, &tier, signing, expires.as_deref())?;
             let target = format!("{client} {}", Fingerprint::of(&key.api_key));
-            edit(&files, "key.add", |draft| draft.add_key(&key).map(|()| target.clone()))?;
+            let desk = Desk::open(&files)?;
+            desk.change("key.add", &|editor| editor.add_key(&key)).map_err(told)?;
+            desk.record("key.add", &target);
             writeln!(out, "{}", key.api_key)?;
             key.signing_secret.iter().try_for_each(|secret| writeln!(out, "signing secret: {secret}"))?;
             writeln!(io::stderr(), "This is the only time that it is shown.")?;
         }
-        Keys::List(files) => list(&files.load()?, out)?,
+        Keys::List(files) => list(&Desk::open(&files)?.snapshot, out)?,
         Keys::Revoke { target, files } => revoke(&target, &files, out)?,
         Keys::Restore { target, files } => restore(&target, &files, out)?,
         Keys::Encrypt(files) => {
@@ -44,7 +46,7 @@ fn edit<T: ToString>(
     action: &str,
     change: impl Fn(&mut Draft<'_>) -> Result<T, EditError>,
 ) -> anyhow::Result<T> {
-    let snapshot = files.load()?;
+    let snapshot = read::load_usable(&files.setup())?;
     let applied = change::apply(&files.setup(), &snapshot, change, |_, _, _| {}).map_err(told)?;
     audit(state_dir(&snapshot), action, &applied.outcome.to_string());
     ring(&snapshot);
@@ -52,75 +54,29 @@ fn edit<T: ToString>(
 }
 
 fn revoke(target: &str, files: &Files, out: &mut impl Write) -> anyhow::Result<()> {
-    let (snapshot, ledger) = open_ledger(files)?;
-    let chosen = Chosen::to_revoke(target, &snapshot).map_err(told)?;
-    let Revoked { saved, unedited } =
-        chosen.revoke(&ledger, (&author(), ""), Clock::system().now(), |edit| apply(files, &snapshot, edit))?;
-    audit(state_dir(&snapshot), "key.revoke", &chosen.to_string());
-    announce(files, &snapshot, &ledger);
+    let (desk, action) = (Desk::open(files)?.with_ledger()?, "key.revoke");
+    let chosen = Chosen::named(target, &desk.snapshot).map_err(told)?;
+    // A fleet has the ledger in common, so no row need say it again.
+    let edit_row = |edit: Edit<'_>| if desk.is_fleet() { Ok(()) } else { desk.change(action, edit) };
+    let Revoked { saved, unedited } = chosen.revoke(&desk.ledger, (&author(), ""), Clock::system().now(), edit_row)?;
+    desk.record(action, &chosen.to_string());
     if let Some(error) = unedited {
         tracing::warn!("the clients file still shows the key as active: {error}");
     }
-    ensure!(saved, "the revocation is not final, because {} cannot be written", state_dir(&snapshot).display());
+    ensure!(saved, "the revocation is not final, because {} cannot be written", state_dir(&desk.snapshot).display());
     Ok(writeln!(out, "revoked: {chosen}")?)
 }
 
 fn restore(target: &str, files: &Files, out: &mut impl Write) -> anyhow::Result<()> {
-    let ((snapshot, ledger), now) = (open_ledger(files)?, Clock::system().now());
-    let chosen = Chosen::to_restore(target, &snapshot, &ledger, now).map_err(told)?;
+    let (desk, action, now) = (Desk::open(files)?.with_ledger()?, "key.restore", Clock::system().now());
+    let chosen = Chosen::to_restore(target, &desk.snapshot, &desk.ledger, now).map_err(told)?;
     if chosen.ids.is_empty() {
         return Ok(writeln!(out, "nothing to restore: no such key of {chosen} is revoked")?);
     }
-    let saved = chosen.restore(&snapshot, &ledger, now, |edit| apply(files, &snapshot, edit)).map_err(told)?;
-    ensure!(saved, "the revocation stands, because {} cannot be written", state_dir(&snapshot).display());
-    audit(state_dir(&snapshot), "key.restore", &chosen.to_string());
-    announce(files, &snapshot, &ledger);
+    let saved = chosen.restore(&desk.snapshot, &desk.ledger, now, |edit| desk.change(action, edit)).map_err(told)?;
+    ensure!(saved, "the revocation stands, because {} cannot be written", state_dir(&desk.snapshot).display());
+    desk.record(action, &chosen.to_string());
     Ok(writeln!(out, "restored: {chosen}")?)
-}
-
-/// The configuration, and a ledger that is up to date and saves what is decided.
-fn open_ledger(files: &Files) -> anyhow::Result<(Snapshot, Ledger)> {
-    let (snapshot, ledger) = (files.load()?, Ledger::default());
-    ledger.attach(state_dir(&snapshot), Clock::system().now());
-    if snapshot.boot.store.redis.is_none() {
-        return Ok((snapshot, ledger));
-    }
-    announce(files, &snapshot, &ledger);
-    Ok((files.load()?, ledger))
-}
-
-/// Tells the running gateway, or if there is none to pass the word on, the fleet.
-fn announce(files: &Files, snapshot: &Snapshot, ledger: &Ledger) {
-    if ring(snapshot) || snapshot.boot.store.redis.is_none() {
-        return;
-    }
-    if let Err(error) = exchange(files, snapshot, ledger) {
-        tracing::warn!("other gateways will hear of this once this one runs and reaches Redis: {error:#}");
-    }
-}
-
-fn exchange(files: &Files, snapshot: &Snapshot, ledger: &Ledger) -> anyhow::Result<()> {
-    let clock = Clock::system();
-    let store = Store::new(&snapshot.boot.store, &clock);
-    control_runtime()?.block_on(async { ledger.exchange(&store.counters().await, clock.now()).await })?;
-    revocations::reactivate(&ledger.take_restored(), snapshot, |edit| apply(files, snapshot, edit)).map_err(told)
-}
-
-/// Returns once a running gateway has caught up, and says whether one has.
-fn ring(snapshot: &Snapshot) -> bool {
-    Bell::ring(state_dir(snapshot)).unwrap_or_else(|error| {
-        tracing::warn!("a running gateway may take a second to notice, because it could not be asked: {error}");
-        false
-    })
-}
-
-fn apply(files: &Files, snapshot: &Snapshot, edit: Edit<'_>) -> Result<(), EditError> {
-    change::apply(&files.setup(), snapshot, edit, |_, _, _| {}).map(drop)
-}
-
-/// An [`EditError`] holds a report, which cannot be shared between threads.
-fn told(error: EditError) -> anyhow::Error {
-    anyhow!("{error}")
 }
 
 fn list(snapshot: &Snapshot, out: &mut impl Write) -> io::Result<()> {
@@ -147,6 +103,15 @@ fn rotate_master(files: &Files, out: &mut impl Write) -> anyhow::Result<()> {
     let (accounts, history, old) =
         (Accounts::new(folder, vault.clone()), History::new(folder, vault.clone()), vault.keyring()?);
     accounts.verify()?;
+    let visit = Visit::begin(files)?;
+    if let Some(visit) = &visit {
+        ensure!(
+            vault.variable.is_some(),
+            "a fleet's key is rotated through {}, as docs/fleet.md tells",
+            Vault::VARIABLE
+        );
+        ensure!(visit.is_synced, "the fleet's records cannot be sealed afresh while Redis does not answer");
+    }
     history
         .versions()
         .iter()
@@ -165,6 +130,10 @@ fn rotate_master(files: &Files, out: &mut impl Write) -> anyhow::Result<()> {
     edit(files, "master_key.rotate", |draft| draft.reseal(&keyring).map(|()| ""))?;
     accounts.reseal(&keyring)?;
     history.reseal(&keyring)?;
+    if let Some(visit) = &visit {
+        visit.register.reseal(&keyring)?;
+        visit.register.sync().context("not all of the fleet's records have reached Redis; run this again")?;
+    }
     if vault.variable.is_some() {
         return Ok(writeln!(
             out,

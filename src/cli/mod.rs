@@ -3,8 +3,10 @@
 mod arguments;
 mod check;
 mod explain;
+mod fleet;
 mod health;
 mod init;
+mod key_desk;
 mod keys;
 mod replay;
 mod run;
@@ -17,9 +19,9 @@ use std::process::ExitCode;
 
 use clap::{CommandFactory, Parser};
 
-use self::arguments::{Arguments, Command, Files};
+use self::arguments::{Arguments, Command, Files, Fleet};
 use crate::base::clock::Clock;
-use crate::config::{Overrides, Setup, Snapshot, read};
+use crate::config::{Overrides, Report, Setup, Snapshot, Sources, read};
 use crate::observe::{Audit, AuditEntry};
 use crate::store::Ledger;
 
@@ -55,6 +57,7 @@ fn dispatch(command: Command, out: &mut impl Write) -> Outcome {
         Command::Replay(arguments) => replay::run(arguments, out)?,
         Command::Keys(command) => keys::run(command, out)?,
         Command::Admin(command) => users::run(command, out)?,
+        Command::Fleet(Fleet::Export { folder, files }) => fleet::export(&files, &folder, out)?,
         Command::Health { url } => health::run(&url, out)?,
         Command::Completions { shell } => {
             let mut script = Vec::new();
@@ -73,7 +76,19 @@ impl Files {
     }
 
     fn load(&self) -> anyhow::Result<Snapshot> {
-        read::load_usable(&self.setup())
+        let (snapshot, report) = self.check();
+        snapshot.ok_or_else(|| anyhow::anyhow!("{report}"))
+    }
+
+    /// In a fleet, with the records that the state folder has a copy of.
+    fn check(&self) -> (Option<Snapshot>, Report) {
+        let (setup, sources) = (self.setup(), Sources::default());
+        match read::load(&setup, &sources) {
+            (Some(plain), _) if plain.boot.fleet.is_some() => {
+                read::load_with(&setup, &sources, &crate::fleet::saved_records(&read_ledger(&plain), &plain.boot.vault))
+            }
+            outcome => outcome,
+        }
     }
 }
 

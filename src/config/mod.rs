@@ -5,6 +5,7 @@
 pub mod change;
 pub mod format;
 pub mod read;
+pub mod records;
 mod report;
 pub mod routes;
 pub mod settings;
@@ -14,6 +15,6 @@ pub mod templates;
 mod vault;
 
 pub use report::{Diagnostic, Report, Severity};
-pub use snapshot::{Definition, ListEntry, Snapshot, Tier, Tiers};
+pub use snapshot::{Compiled, Definition, ListEntry, Snapshot, Tier, Tiers};
 pub use sources::{FileKind, Overrides, Setup, Sources};
 pub use vault::Vault;

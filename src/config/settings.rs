@@ -69,6 +69,7 @@ pub struct Boot {
     pub proxy: ProxySettings,
     pub admin: Option<AdminSettings>,
     pub log: LogSettings,
+    pub fleet: Option<FleetSettings>,
 }
 
 impl Boot {
@@ -84,6 +85,7 @@ impl Boot {
             ("proxy", self.proxy != other.proxy),
             ("admin", self.admin != other.admin),
             ("log", self.log != other.log),
+            ("fleet", self.fleet != other.fleet),
         ];
         changes.into_iter().filter(|(_, changed)| *changed).map(|(name, _)| name).collect()
     }
@@ -109,6 +111,7 @@ pub struct StoreSettings {
     pub timeout: Duration,
     pub max_keys: usize,
     pub prefix: String,
+    pub is_fleet: bool,
 }
 
 #[derive(Clone, Default, PartialEq, Eq)]
@@ -138,6 +141,11 @@ pub struct AdminSettings {
     pub tls: Vec<KeyPair>,
     pub open_metrics: bool,
     pub session_lifetime: u64,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct FleetSettings {
+    pub name: Option<String>,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]

@@ -1,11 +1,16 @@
 //! One consistent view of every file, compiled for the request path.
 
+use std::collections::HashSet;
 use std::net::IpAddr;
+use std::ops::Deref;
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use ipnet::IpNet;
 
 use super::FileKind;
+use super::records::{Provenance, Topic};
 use super::routes::Routes;
 use super::settings::{Boot, Settings};
 use super::templates::Messages;
@@ -20,11 +25,16 @@ use crate::reading::fields;
 pub struct Snapshot {
     /// Different for every load in this process.
     pub generation: u64,
+    pub clients: Clients,
+    compiled: Arc<Compiled>,
+}
+
+/// All of a snapshot but its clients. Snapshots that differ only by new keys share it.
+pub struct Compiled {
     pub boot: Boot,
     pub settings: Settings,
     pub jwt: Option<JwtRules>,
     pub tiers: Tiers,
-    pub clients: Clients,
     pub allowlist: NetworkMap<ListEntry>,
     pub blocklist: NetworkMap<ListEntry>,
     pub policies: Policies,
@@ -34,9 +44,41 @@ pub struct Snapshot {
     pub messages: Messages,
     /// In the order of [`FileKind::ALL`]; empty without a configuration file.
     pub paths: Vec<PathBuf>,
+    /// What a fleet's records have changed, apart from keys.
+    pub recorded: HashSet<(Topic, String)>,
+    /// In a fleet, of the policies, tiers, clients and lists that the files hold, however they are written.
+    pub files_digest: u64,
+}
+
+impl Deref for Snapshot {
+    type Target = Compiled;
+
+    fn deref(&self) -> &Compiled {
+        &self.compiled
+    }
 }
 
 impl Snapshot {
+    pub fn new(clients: Clients, compiled: Arc<Compiled>) -> Self {
+        static GENERATION: AtomicU64 = AtomicU64::new(1);
+        Self { generation: GENERATION.fetch_add(1, Relaxed), clients, compiled }
+    }
+
+    pub fn with_clients(&self, clients: Clients) -> Self {
+        Self::new(clients, Arc::clone(&self.compiled))
+    }
+
+    /// For one that has just been loaded. Any other is left as it is.
+    pub fn set_policies(&mut self, policies: Policies) {
+        if let Some(compiled) = Arc::get_mut(&mut self.compiled) {
+            compiled.policies = policies;
+        }
+    }
+
+    pub fn source_of(&self, topic: Topic, name: &str) -> Provenance {
+        Provenance::of(self.recorded.contains(&(topic, name.to_owned())))
+    }
+
     /// Whether a request's fate can rest on a header of this name.
     pub fn judges_field(&self, name: &[u8]) -> bool {
         fields::is_always_judged(name)

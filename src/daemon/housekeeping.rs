@@ -10,6 +10,7 @@ use rustls::ServerConfig;
 use tokio::task::{JoinSet, spawn_blocking};
 
 use super::bell::Bell;
+use super::fleet::Follower;
 use super::withdrawals;
 
 use crate::base::background::Repeating;
@@ -78,23 +79,31 @@ impl Housekeeping {
 }
 
 /// Returns once what the fleet has decided is in force, and goes on exchanging decisions with it.
-pub async fn join_fleet(proxy: &Arc<Proxy>, pipeline: &Pipeline, tasks: &mut JoinSet<()>) {
+pub async fn join_fleet(
+    proxy: &Arc<Proxy>,
+    pipeline: &Pipeline,
+    follower: Option<Arc<Follower>>,
+    tasks: &mut JoinSet<()>,
+) {
     if proxy.config.boot.store.redis.is_some() {
         let (proxy, counters) = (Arc::clone(proxy), Arc::clone(&pipeline.counters));
-        exchange(&proxy, &counters).await;
+        exchange(&proxy, &counters, follower.as_ref()).await;
         tasks.spawn(async move {
             loop {
                 proxy.shared.ledger.next_decision(EXCHANGE_EVERY).await;
-                exchange(&proxy, &counters).await;
+                exchange(&proxy, &counters, follower.as_ref()).await;
             }
         });
     }
     withdrawals::log_revoked_rows(proxy);
 }
 
-async fn exchange(proxy: &Arc<Proxy>, counters: &Counters) {
+async fn exchange(proxy: &Arc<Proxy>, counters: &Counters, follower: Option<&Arc<Follower>>) {
     // An outage is reported with the store's health, and the next exchange makes up for this one.
-    let _ = proxy.shared.ledger.exchange(counters, proxy.shared.clock.now()).await;
+    let is_synced = proxy.shared.ledger.exchange(counters, proxy.shared.clock.now()).await.is_ok();
+    if let Some(follower) = follower {
+        follower.follow(is_synced).await;
+    }
     let restored = proxy.shared.ledger.take_restored();
     if !restored.is_empty() {
         let proxy = Arc::clone(proxy);
@@ -107,6 +116,7 @@ fn answer_commands(proxy: &Arc<Proxy>, state_dir: &Path) -> Option<Bell> {
     let catch_up = move || {
         proxy.shared.ledger.tend(proxy.shared.clock.now());
         proxy.config.refresh();
+        proxy.fleet.get().into_iter().for_each(|fleet| fleet.keeper.follow(false));
     };
     let complain = |error| tracing::warn!("the changes of `gateway keys` will take a second to be noticed: {error}");
     Bell::answer(state_dir, catch_up).map_err(complain).ok()

@@ -1,6 +1,7 @@
 //! Starts every part of a running gateway, and stops them in the right order.
 
 mod bell;
+mod fleet;
 mod handover;
 mod housekeeping;
 mod listeners;
@@ -20,6 +21,7 @@ use tokio::task::{JoinSet, spawn_blocking};
 use tokio::time::{Instant, sleep, sleep_until};
 
 pub use self::bell::Bell;
+use self::fleet::Follower;
 use self::handover::StateFolder;
 use self::housekeeping::Housekeeping;
 use self::listeners::Listeners;
@@ -67,6 +69,7 @@ struct State {
     admin: JoinSet<()>,
     housekeeping: Housekeeping,
     saving: Repeating,
+    reporting: Option<Repeating>,
     folder: Option<StateFolder>,
 }
 
@@ -111,6 +114,7 @@ impl Daemon {
             upstreams: Default::default(),
             lifecycle: Default::default(),
             gate: Default::default(),
+            fleet: Default::default(),
         });
         let saving = saving::start(&proxy, state_dir.as_deref())?;
         let counters_door =
@@ -123,7 +127,9 @@ impl Daemon {
         let housekeeping = Housekeeping::start(&proxy, state_dir.as_deref(), admin_tls.clone())?;
         tasks.spawn(webhook::deliver(outbox, Arc::clone(&config), proxy.observer.metrics.webhook_failures.clone()));
         let pipeline = Pipeline::new(shared.clone()).await;
-        housekeeping::join_fleet(&proxy, &pipeline, &mut tasks).await;
+        let address = listeners.public.local_addr()?;
+        let follower = Follower::new(&proxy, &pipeline.counters, address);
+        housekeeping::join_fleet(&proxy, &pipeline, follower.clone(), &mut tasks).await;
         let workers =
             Workers::start(&proxy, listeners.public.try_clone()?).await.context("cannot start the workers")?;
 
@@ -133,14 +139,16 @@ impl Daemon {
             setup_secret = app.open_setup();
             admin_tasks.spawn(admin::serve(app, TcpListener::from_std(listener.try_clone()?)?, admin_tls));
         }
+        let admin_address = listeners.admin.as_ref().map(|listener| listener.local_addr()).transpose()?;
+        let reporting = follower.as_ref().map(Follower::start_reporting).transpose()?;
         Ok(Self {
-            address: listeners.public.local_addr()?,
-            admin_address: listeners.admin.as_ref().map(|listener| listener.local_addr()).transpose()?,
+            address,
+            admin_address,
             setup_secret,
             proxy,
             workers,
             listeners: Some(listeners),
-            state: Some(State { admin: admin_tasks, housekeeping, saving, folder }),
+            state: Some(State { admin: admin_tasks, housekeeping, saving, reporting, folder }),
             counters_door,
             _tasks: tasks,
         })
@@ -203,12 +211,13 @@ impl Daemon {
 
     /// Saves everything a last time, and only then unlocks the folder.
     async fn release_state(&mut self, has_successor: bool) {
-        let Some(State { mut admin, housekeeping, saving, folder }) = self.state.take() else { return };
+        let Some(State { mut admin, housekeeping, saving, reporting, folder }) = self.state.take() else { return };
         admin.shutdown().await;
         let successor = self.counters_door.as_ref().filter(|_| has_successor).map(|door| door.path.clone());
         self.proxy.shared.store.retire(successor);
         let _ = spawn_blocking(move || {
             drop(saving);
+            drop(reporting);
             housekeeping.finish();
         })
         .await;

@@ -30,7 +30,7 @@ pub fn follow_reload(proxy: &Proxy, before: &Snapshot, after: &Snapshot, now: u6
     let (mut suspended, mut resumed) = (Vec::new(), ledger.suspended_here());
     resumed.retain(|id| after.clients.keys.get(id).is_some_and(|key| key.active));
     if proxy.config.boot.store.redis.is_some() {
-        for (id, key) in &after.clients.keys {
+        for (id, key) in after.clients.keys.iter() {
             match (before.clients.keys.get(id).map(|old| old.active), key.active) {
                 (Some(true), false) if !ledger.is_revoked(*id) => suspended.push(*id),
                 (Some(false), true) => resumed.push(*id),
@@ -46,8 +46,12 @@ pub fn follow_reload(proxy: &Proxy, before: &Snapshot, after: &Snapshot, now: u6
 
 /// A key that was revoked here and restored elsewhere would otherwise stay inactive in this gateway's file.
 pub fn follow_restorations(proxy: &Proxy, ids: &[Fingerprint]) {
+    // In a fleet no file is written, and whoever restored the key has made a record of it.
+    if proxy.config.boot.fleet.is_some() {
+        return;
+    }
     let outcome = revocations::reactivate(ids, &proxy.config.snapshot(), |edit| {
-        proxy.config.edit(FLEET, "key.restore", edit)?;
+        proxy.config.edit(FLEET, "key.restore", |draft| edit(draft))?;
         let ids: Vec<_> = ids.iter().map(ToString::to_string).collect();
         let entry = AuditEntry::new(proxy.shared.clock.now(), FLEET, "key.restore", &ids.join(" "), "");
         proxy.observer.audit.record(&[entry]);

@@ -1,7 +1,7 @@
 //! Named clients, found by API key or by address range.
 
 use std::fmt;
-use std::sync::OnceLock;
+use std::sync::{Arc, OnceLock};
 
 use compact_str::CompactString;
 use sha2::{Digest, Sha256};
@@ -11,6 +11,7 @@ use super::subject;
 use crate::base::Map;
 
 const MAX_KEY_BYTES: usize = 512;
+const MAX_ADDED_KEYS: usize = 1024;
 
 /// A tier's place in the configured list.
 pub type TierId = u16;
@@ -55,7 +56,7 @@ pub fn is_well_formed_key(key: &[u8]) -> bool {
     (1..=MAX_KEY_BYTES).contains(&key.len()) && key.iter().all(u8::is_ascii_graphic)
 }
 
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub struct ApiKey {
     pub client: Client,
     /// `u64::MAX` for never.
@@ -63,14 +64,49 @@ pub struct ApiKey {
     pub active: bool,
     /// Where it stands in the clients file.
     pub line: u32,
+    /// Whether a fleet's record has made or changed it. Then `line` only orders it.
+    pub is_recorded: bool,
+}
+
+/// API keys by their fingerprints. A few more can be added at a cost that does not grow with their number.
+#[derive(Clone, Debug, Default)]
+pub struct Keys {
+    loaded: Arc<Map<Fingerprint, ApiKey>>,
+    added: Map<Fingerprint, ApiKey>,
+}
+
+impl Keys {
+    pub fn get(&self, id: &Fingerprint) -> Option<&ApiKey> {
+        self.loaded.get(id).or_else(|| self.added.get(id))
+    }
+
+    pub fn contains_key(&self, id: &Fingerprint) -> bool {
+        self.get(id).is_some()
+    }
+
+    pub fn len(&self) -> usize {
+        self.loaded.len() + self.added.len()
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.len() == 0
+    }
+
+    pub fn iter(&self) -> impl Iterator<Item = (&Fingerprint, &ApiKey)> {
+        self.loaded.iter().chain(&self.added)
+    }
+
+    pub fn values(&self) -> impl Iterator<Item = &ApiKey> {
+        self.iter().map(|(_, key)| key)
+    }
 }
 
 #[derive(Debug, Default)]
 pub struct Clients {
-    pub keys: Map<Fingerprint, ApiKey>,
-    pub ranges: NetworkMap<Client>,
+    pub keys: Keys,
+    pub ranges: Arc<NetworkMap<Client>>,
     /// By the client's subject, so a client that signs must do so however it was identified.
-    pub signing_secrets: Map<u64, Vec<SigningSecret>>,
+    pub signing_secrets: Arc<Map<u64, Vec<SigningSecret>>>,
     by_subject: OnceLock<Map<u64, Client>>,
 }
 
@@ -88,6 +124,32 @@ impl fmt::Debug for SigningSecret {
 }
 
 impl Clients {
+    pub fn new(
+        keys: Map<Fingerprint, ApiKey>,
+        ranges: NetworkMap<Client>,
+        signing_secrets: Map<u64, Vec<SigningSecret>>,
+    ) -> Self {
+        let keys = Keys { loaded: Arc::new(keys), added: Map::default() };
+        Self { keys, ranges: Arc::new(ranges), signing_secrets: Arc::new(signing_secrets), by_subject: OnceLock::new() }
+    }
+
+    /// A copy that also has the keys of `new`. `None` if they bear on anything else, or if it is time to load afresh.
+    pub fn with_keys_of(&self, new: &Self) -> Option<Self> {
+        let lends_tier = |key: &ApiKey| {
+            self.ranges.entries().iter().any(|(_, owner)| owner.tier.is_none() && owner.subject == key.client.subject)
+        };
+        let is_simple = !self.keys.is_empty()
+            && new.signing_secrets.is_empty()
+            && self.keys.added.len() + new.keys.len() <= MAX_ADDED_KEYS
+            && !new.keys.iter().any(|(id, key)| self.keys.contains_key(id) || lends_tier(key));
+        let mut keys = is_simple.then(|| self.keys.clone())?;
+        for (id, key) in new.keys.iter() {
+            keys.added.insert(*id, ApiKey { line: keys.len() as u32 + 1, ..key.clone() });
+        }
+        let (ranges, signing_secrets) = (Arc::clone(&self.ranges), Arc::clone(&self.signing_secrets));
+        Some(Self { keys, ranges, signing_secrets, by_subject: OnceLock::new() })
+    }
+
     pub fn usable_key(&self, fingerprint: &Fingerprint, now: u64) -> Option<&Client> {
         self.keys.get(fingerprint).filter(|key| key.active && now < key.expires).map(|key| &key.client)
     }
@@ -98,7 +160,7 @@ impl Clients {
 
     pub fn keys_in_file_order(&self) -> Vec<(&Fingerprint, &ApiKey)> {
         let mut keys: Vec<_> = self.keys.iter().collect();
-        keys.sort_unstable_by_key(|(_, key)| key.line);
+        keys.sort_unstable_by_key(|(_, key)| (key.is_recorded, key.line));
         keys
     }
 
@@ -106,7 +168,7 @@ impl Clients {
     pub fn with_subject(&self, subject: u64) -> Option<&Client> {
         let index = self.by_subject.get_or_init(|| {
             let mut keys: Vec<&ApiKey> = self.keys.values().collect();
-            keys.sort_unstable_by_key(|key| (!key.active, key.line));
+            keys.sort_unstable_by_key(|key| (!key.active, key.is_recorded, key.line));
             let clients =
                 keys.into_iter().map(|key| &key.client).chain(self.ranges.entries().iter().map(|(_, client)| client));
             clients.rev().map(|client| (client.subject, client.clone())).collect()

@@ -48,6 +48,11 @@ impl Archive {
         self.folder.join(format!("{}.v1.jsonl", &dates::format(hour)[..13]))
     }
 
+    /// 0 if the hour has no file.
+    pub fn size(&self, hour: u64) -> u64 {
+        std::fs::metadata(self.path(hour)).map_or(0, |file| file.len())
+    }
+
     /// The hours that have a file, oldest first.
     pub fn hours(&self) -> Vec<u64> {
         let hour = |name: &str| dates::parse(&format!("{}:00:00Z", name.strip_suffix(".v1.jsonl")?)).ok();

@@ -25,6 +25,11 @@ impl AuditEntry {
         let [admin, action, target, reason] = [admin, action, target, reason].map(|text| clip(text, 1024).to_owned());
         Self { time: dates::timestamp(now), admin, action, target, reason }
     }
+
+    /// A reason is free text and may name anyone, so it goes too. Who acted, how and when all stay.
+    pub(super) fn anonymous(self) -> Self {
+        Self { target: ANONYMISED.to_owned(), reason: ANONYMISED.to_owned(), ..self }
+    }
 }
 
 pub struct Audit(Option<Archive>);
@@ -64,10 +69,12 @@ impl Audit {
         hours.flat_map(|hour| archive::read_lines(&archive.path(hour)).unwrap_or_default()).filter(wanted).collect()
     }
 
-    /// A reason is free text and may name anyone, so it goes too. Who acted, how and when all stay.
+    pub(super) fn archive(&self) -> Option<&Archive> {
+        self.0.as_ref()
+    }
+
     pub(super) fn anonymise_before(&self, cutoff: u64) -> io::Result<()> {
-        let anonymous = |entry| AuditEntry { target: ANONYMISED.to_owned(), reason: ANONYMISED.to_owned(), ..entry };
-        let anonymise = |entries: Vec<AuditEntry>| entries.into_iter().map(anonymous).collect();
+        let anonymise = |entries: Vec<AuditEntry>| entries.into_iter().map(AuditEntry::anonymous).collect();
         self.0.as_ref().map_or(Ok(()), |archive| archive.anonymise_before(cutoff, anonymise))
     }
 }

@@ -8,6 +8,7 @@ mod archive;
 mod audit;
 mod capped;
 mod event;
+mod hourly;
 mod learned;
 mod metrics;
 mod recent;
@@ -23,10 +24,13 @@ use std::sync::Arc;
 
 pub use access::{AccessLine, AccessLog};
 pub use alerts::{Alert, AlertKind};
+pub use archive::hour_of;
 pub use audit::{Audit, AuditEntry};
 pub use event::{Event, List, Outcome, Suspicion};
+pub use hourly::Hourly;
 pub use metrics::{Metrics, Readings, UpstreamHealth};
 use parking_lot::{Mutex, MutexGuard};
+pub use recent::Recent;
 pub use tally::{Counts, Recorder};
 use tokio::sync::mpsc;
 pub use usage::{UsageQuery, UsageRow};
@@ -86,6 +90,11 @@ impl Observer {
             tally.clear();
         }
         records
+    }
+
+    /// The records as they were last gathered.
+    pub fn records(&self) -> MutexGuard<'_, Records> {
+        self.records.lock()
     }
 
     pub fn raise(&self, alert: Alert) {

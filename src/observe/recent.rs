@@ -1,27 +1,27 @@
 //! The last minutes, second by second, with who and what was busiest in each.
 
 use std::collections::BTreeMap;
-use std::ops::RangeInclusive;
+use std::ops::{Range, RangeInclusive};
 
 use compact_str::CompactString;
+use serde::{Deserialize, Serialize};
 
 use super::Counts;
 use super::tally::Visit;
 use crate::base::Map;
 use crate::base::clock::MINUTE;
 
-const SPAN: u64 = 5 * MINUTE;
 /// Of each second's clients and endpoints, this many of the busiest are kept.
 const LEADERS: usize = 25;
 
 type Ranking = Vec<(CompactString, Counts)>;
 
-#[derive(Default)]
+#[derive(Clone, Default, Serialize, Deserialize)]
 pub struct Recent {
     seconds: BTreeMap<u64, Second>,
 }
 
-#[derive(Default)]
+#[derive(Clone, Default, Serialize, Deserialize)]
 struct Second {
     counts: Counts,
     clients: Ranking,
@@ -29,6 +29,22 @@ struct Second {
 }
 
 impl Recent {
+    pub const SPAN: u64 = 5 * MINUTE;
+
+    pub fn part(&self, during: Range<u64>) -> Self {
+        Self { seconds: self.seconds.range(during).map(|(time, second)| (*time, second.clone())).collect() }
+    }
+
+    /// Adds another gateway's.
+    pub fn merge(&mut self, other: &Self) {
+        for (time, theirs) in &other.seconds {
+            let second = self.seconds.entry(*time).or_default();
+            second.counts += theirs.counts;
+            second.clients = rank(entries(&second.clients).chain(entries(&theirs.clients)));
+            second.endpoints = rank(entries(&second.endpoints).chain(entries(&theirs.endpoints)));
+        }
+    }
+
     pub(super) fn add(&mut self, visits: &[Visit]) {
         for visits in visits.chunk_by(|one, next| one.time == next.time) {
             let second = self.seconds.entry(visits[0].time).or_default();
@@ -41,7 +57,7 @@ impl Recent {
     }
 
     pub(super) fn forget_before(&mut self, now: u64) {
-        self.seconds.retain(|time, _| time.abs_diff(now) <= SPAN);
+        self.seconds.retain(|time, _| time.abs_diff(now) <= Self::SPAN);
     }
 
     /// Seconds without requests are left out.

@@ -29,7 +29,7 @@ const MAX_DETAILS: usize = 4096;
 
 pub struct Recorder(pub(super) Arc<Mutex<Tally>>);
 
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, serde::Deserialize)]
 #[serde(rename_all = "camelCase")]
 pub struct Counts {
     pub allowed: u64,

@@ -41,6 +41,7 @@ pub struct UsageQuery {
 #[derive(Default)]
 struct Hour {
     rows: Capped<(CompactString, CompactString), (bool, u64, u64), MAX_ROWS>,
+    requests: u64,
     unsaved: bool,
 }
 
@@ -53,7 +54,8 @@ pub struct Usage {
 impl Hour {
     fn add(&mut self, UsageRow { client, endpoint, pattern, allowed, refused }: UsageRow) {
         let row = self.rows.entry_or((client, endpoint), || (OTHER.into(), OTHER.into())).or_insert((pattern, 0, 0));
-        (row.1, row.2) = (row.1 + allowed, row.2 + refused);
+        (row.1, row.2) = (row.1.saturating_add(allowed), row.2.saturating_add(refused));
+        self.requests = self.requests.wrapping_add(allowed).wrapping_add(refused);
     }
 
     fn rows(&self) -> impl Iterator<Item = UsageRow> {
@@ -112,36 +114,70 @@ impl Usage {
             hour.unsaved = false;
         }
         self.open_hours.retain(|start, _| *start == hour_of(now));
-        archive.anonymise_before(cutoff, |rows: Vec<UsageRow>| {
-            let anonymous = |row: UsageRow| UsageRow {
-                client: ANONYMISED.into(),
-                endpoint: if row.pattern { row.endpoint } else { ANONYMISED.into() },
-                ..row
-            };
-            rows.into_iter().map(anonymous).collect::<Hour>().rows().collect()
-        })
+        archive.anonymise_before(cutoff, anonymised)
     }
 
     /// Visits the matching rows of every hour that overlaps the query, oldest first.
     pub fn each(&self, query: &UsageQuery, mut visit: impl FnMut(u64, UsageRow)) -> io::Result<()> {
-        let Some(archive) = &self.archive else { return Ok(()) };
-        let mut hours = archive.hours();
-        hours.extend(self.open_hours.keys());
-        hours.sort_unstable();
-        hours.dedup();
-        for start in hours.into_iter().filter(|start| (hour_of(query.from)..query.to).contains(start)) {
-            let mut rows: Vec<UsageRow> = match self.open_hours.get(&start) {
-                Some(hour) => hour.rows().collect(),
-                None => archive::read_lines(&archive.path(start))?,
-            };
-            rows.retain(|row| {
-                let on_endpoint = |wanted: &Pattern| wanted.text == row.endpoint || wanted.matches(&row.endpoint);
-                query.client.as_ref().is_none_or(|client| *client == row.client)
-                    && query.endpoint.as_ref().is_none_or(on_endpoint)
-            });
-            rows.sort_by(|a, b| (&a.client, &a.endpoint).cmp(&(&b.client, &b.endpoint)));
-            rows.into_iter().for_each(|row| visit(start, row));
+        for start in self.hours().into_iter().filter(|start| query.overlaps(*start)) {
+            query.select(self.of_hour(start)?).into_iter().for_each(|row| visit(start, row));
         }
         Ok(())
     }
+
+    /// Oldest first.
+    pub(super) fn hours(&self) -> Vec<u64> {
+        let mut hours = self.archive.as_ref().map(Archive::hours).unwrap_or_default();
+        hours.extend(self.open_hours.keys());
+        hours.sort_unstable();
+        hours.dedup();
+        hours
+    }
+
+    pub(super) fn of_hour(&self, start: u64) -> io::Result<Vec<UsageRow>> {
+        match (self.open_hours.get(&start), &self.archive) {
+            (Some(hour), _) => Ok(hour.rows().collect()),
+            (None, Some(archive)) => archive::read_lines(&archive.path(start)),
+            (None, None) => Ok(Vec::new()),
+        }
+    }
+
+    pub(super) fn stamp(&self, start: u64) -> u64 {
+        let saved = || self.archive.as_ref().map_or(0, |archive| archive.size(start));
+        self.open_hours.get(&start).map_or_else(saved, |hour| hour.requests)
+    }
+}
+
+impl UsageQuery {
+    pub fn overlaps(&self, hour: u64) -> bool {
+        (hour_of(self.from)..self.to).contains(&hour)
+    }
+
+    /// The matching rows of one hour, in order. Those for one client and endpoint are added up.
+    pub fn select(&self, mut rows: Vec<UsageRow>) -> Vec<UsageRow> {
+        rows.retain(|row| {
+            let on_endpoint = |wanted: &Pattern| wanted.text == row.endpoint || wanted.matches(&row.endpoint);
+            self.client.as_ref().is_none_or(|client| *client == row.client)
+                && self.endpoint.as_ref().is_none_or(on_endpoint)
+        });
+        rows.sort_by(|a, b| (&a.client, &a.endpoint).cmp(&(&b.client, &b.endpoint)));
+        rows.dedup_by(|next, kept| {
+            let is_same = (&next.client, &next.endpoint) == (&kept.client, &kept.endpoint);
+            if is_same {
+                (kept.allowed, kept.refused) =
+                    (kept.allowed.saturating_add(next.allowed), kept.refused.saturating_add(next.refused));
+            }
+            is_same
+        });
+        rows
+    }
+}
+
+pub(super) fn anonymised(rows: Vec<UsageRow>) -> Vec<UsageRow> {
+    let anonymous = |row: UsageRow| UsageRow {
+        client: ANONYMISED.into(),
+        endpoint: if row.pattern { row.endpoint } else { ANONYMISED.into() },
+        ..row
+    };
+    rows.into_iter().map(anonymous).collect::<Hour>().rows().collect()
 }

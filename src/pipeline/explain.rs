@@ -11,6 +11,8 @@ use super::{Decision, Intent, Pipeline, Request, Verdict};
 use crate::base::head::{BodyLength, RequestHead};
 use crate::base::invalid::{Parsed, not_a};
 use crate::config::Snapshot;
+use crate::config::records::{self, Provenance, Topic};
+use crate::identity::Caller;
 use crate::identity::clients::Client;
 use crate::identity::{address, jwt, networks, subject};
 use crate::limit::Algorithm;
@@ -39,6 +41,8 @@ pub struct Explanation {
     pub client: String,
     pub identified_by: &'static str,
     pub tier: Option<String>,
+    /// For a caller with a key, where the key and its tier come from.
+    pub key_source: Option<Provenance>,
     pub address: IpAddr,
     pub paths: Vec<String>,
     pub route: Option<RouteView>,
@@ -59,6 +63,7 @@ pub struct ListHit {
     pub list: &'static str,
     pub entry: String,
     pub description: String,
+    pub source: Provenance,
 }
 
 #[derive(Debug, Serialize)]
@@ -163,6 +168,10 @@ impl Pipeline {
                 .map_or_else(|| decision.address.to_string(), |client| client.name.to_string()),
             identified_by: decision.caller.identified_by(),
             tier: decision.tier().map(str::to_owned),
+            key_source: match decision.caller {
+                Caller::Key(_, id) => snapshot.clients.keys.get(&id).map(|key| Provenance::of(key.is_recorded)),
+                _ => None,
+            },
             address: decision.address,
             paths: decision.readings.paths.iter().map(ToString::to_string).collect(),
             route: decision.route.map(|route| RouteView {
@@ -199,13 +208,14 @@ fn reason(decision: &Decision<'_>) -> String {
 }
 
 fn list_hits(decision: &Decision<'_>) -> Vec<ListHit> {
-    let lists = [("blocklist", &decision.snapshot.blocklist), ("allowlist", &decision.snapshot.allowlist)];
+    let lists = [(Topic::Blocklist, &decision.snapshot.blocklist), (Topic::Allowlist, &decision.snapshot.allowlist)];
     let hits =
         lists.into_iter().filter_map(|(list, entries)| Some((list, entries.listing(decision.address, decision.now)?)));
-    hits.map(|(list, (network, entry))| ListHit {
-        list,
+    hits.map(|(topic, (network, entry))| ListHit {
+        list: if topic == Topic::Blocklist { "blocklist" } else { "allowlist" },
         entry: networks::format(network),
         description: entry.description.clone(),
+        source: decision.snapshot.source_of(topic, &networks::format(network)),
     })
     .collect()
 }
@@ -217,7 +227,7 @@ fn layers(decision: &Decision<'_>, is_live: bool) -> Vec<Layer> {
             layers.push(Layer { layer: policy.layer.clone(), policy: None, score: None, candidates: Vec::new() });
             layers.len() - 1
         });
-        let (layer, mut candidate) = (&mut layers[position], candidate(policy, placing));
+        let (layer, mut candidate) = (&mut layers[position], candidate(decision.snapshot, policy, placing));
         let own = decision
             .limits
             .iter()
@@ -237,7 +247,8 @@ fn layers(decision: &Decision<'_>, is_live: bool) -> Vec<Layer> {
     layers
 }
 
-fn candidate(policy: &Policy, placing: &Placing<'_>) -> Candidate {
+fn candidate(snapshot: &Snapshot, policy: &Policy, placing: &Placing<'_>) -> Candidate {
+    let tier = snapshot.tiers.name(policy.matcher.tier).unwrap_or("");
     let shadow = policy.mode == Mode::Shadow;
     let reason = match placing {
         Placing::Won if shadow => "counted in shadow, and never refuses".to_owned(),
@@ -254,7 +265,9 @@ fn candidate(policy: &Policy, placing: &Placing<'_>) -> Candidate {
         limit: policy.describe_limits(),
         per: policy.describe_per(),
         source: match &policy.origin {
+            Origin::Written { file, .. } if records::is_label(file) => file.to_string(),
             Origin::Written { file, line } => format!("{file}:{line}"),
+            Origin::Tier if snapshot.source_of(Topic::Tier, tier) == Provenance::Record => Topic::Tier.label(tier),
             Origin::Tier | Origin::BuiltIn => "tiers".to_owned(),
         },
         counters: Vec::new(),

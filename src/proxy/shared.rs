@@ -1,6 +1,6 @@
 //! What all workers share.
 
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
 use rustls::ServerConfig;
 
@@ -10,6 +10,7 @@ use super::upstream::Upstreams;
 use crate::base::tls::{self, Reloading};
 use crate::config::change::Live;
 use crate::config::settings::ProxySettings;
+use crate::fleet::Fleet;
 use crate::observe::{AccessLog, Observer};
 use crate::pipeline::Shared;
 
@@ -22,6 +23,8 @@ pub struct Proxy {
     pub upstreams: Upstreams,
     pub lifecycle: Lifecycle,
     pub gate: Gate,
+    /// Set before the first request, if there is a `[fleet]` table. No request uses it.
+    pub fleet: OnceLock<Fleet>,
 }
 
 impl Proxy {

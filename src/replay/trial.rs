@@ -48,7 +48,7 @@ impl Trial {
                 (policy.limits, policy.per) = (Vec::new(), Vec::new());
             }
         }
-        snapshot.policies = Policies::new(policies);
+        snapshot.set_policies(Policies::new(policies));
         let pipeline = Pipeline::new(Shared::detached(Clock::manual(0))).await;
         Self { snapshot, unfed, pipeline, head: RequestHead::default(), until_sweep: SWEEP_AFTER }
     }

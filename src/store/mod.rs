@@ -20,14 +20,14 @@ pub use applied::Applied;
 pub use claim::{Amendment, Answer, Answers, Change, Claim, Claims, Receipt, Source};
 pub use counters::Counters;
 pub use journal::Journal;
-pub use ledger::{Ledger, LedgerFull, Saved};
+pub use ledger::{Kind, Ledger, LedgerFull, Saved, Word};
 pub use reset::{Reset, ResetFailed};
 use serde::Serialize;
 pub use successor::SOCKET_NAME;
 
 use self::local::Local;
-pub use self::redis::ShardHealth;
 use self::redis::{Link, Redis, RedisHealth};
+pub use self::redis::{Pinboard, ShardHealth};
 use self::successor::Successor;
 use crate::base::clock::{Clock, Steady};
 use crate::config::settings::StoreSettings;

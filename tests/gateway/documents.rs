@@ -57,7 +57,7 @@ fn every_configuration_example_is_valid() {
 fn every_setting_is_documented_once_and_every_documented_one_exists() {
     let manual = read("docs/configuration.md");
     let tables = "tls identity identity.jwt identity.signatures matching store proxy headers cors alerts bans \
-                  retention admin admin.tls log files";
+                  retention admin admin.tls log files fleet";
     let mut documented = 0;
     for prefix in tables.split_whitespace().map(|table| format!("{table}.")).chain([String::new()]) {
         // An unknown key that is like no known one has them all listed.
@@ -190,5 +190,7 @@ fn systemd_accepts_the_units() {
 
 #[test]
 fn the_container_configuration_is_valid() {
-    assert_eq!(Site::copy_of(&repository("deploy/container")).run("check").0, 0);
+    for folder in ["deploy/container", "deploy/fleet"] {
+        assert_eq!(Site::copy_of(&repository(folder)).run("check").0, 0, "{folder}");
+    }
 }

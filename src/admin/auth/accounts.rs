@@ -1,109 +1,69 @@
-//! `admins.json`: users and automation tokens. The daemon and `gateway admin` both change it, under a lock.
+//! Where users and automation tokens are kept: in `admins.json`, which the daemon and `gateway admin` both change under a
+//! lock, or with the fleet.
 
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 use std::time::SystemTime;
 
 use anyhow::{Context, ensure};
 use argon2::Argon2;
-use argon2::password_hash::phc::PasswordHash;
-use argon2::password_hash::{PasswordHasher, PasswordVerifier};
-use serde::{Deserialize, Serialize};
+use argon2::password_hash::PasswordHasher;
 
-use super::{Role, Seed};
+use super::book::{Book, FORMAT, User};
+use super::{Role, Seed, shared};
 use crate::base::files;
-use crate::base::invalid::{Fault, Parsed, not_a};
 use crate::config::Vault;
+use crate::fleet::Register;
 use crate::identity::sealing::Keyring;
-
-const FORMAT: u32 = 1;
-
-#[derive(Clone, Serialize, Deserialize)]
-pub struct Book {
-    format: u32,
-    pub users: Vec<User>,
-    pub tokens: Vec<AutomationToken>,
-}
-
-#[derive(Clone, Serialize, Deserialize)]
-pub struct User {
-    pub name: String,
-    pub role: Role,
-    /// Argon2id. Its salt is new on every reset, so it also tells whether a session is from before one.
-    pub password_hash: String,
-    /// Sealed.
-    totp_seed: String,
-    /// No code of this step or an earlier one works again.
-    pub last_totp_step: u64,
-}
-
-#[derive(Clone, Serialize, Deserialize)]
-pub struct AutomationToken {
-    pub id: String,
-    pub name: String,
-    pub role: Role,
-    pub fingerprint: String,
-    pub expires: u64,
-    pub issued_by: String,
-}
-
-impl User {
-    pub fn check_name_and_password(name: &str, password: &str) -> Parsed<()> {
-        let is_name =
-            (1..=64).contains(&name.len()) && name.chars().all(|c| c.is_alphanumeric() || ".-_@+".contains(c));
-        if !is_name {
-            return Err(not_a(name, "a user name", "use up to 64 letters, digits and . - _ @ +"));
-        }
-        if !(8..=1024).contains(&password.chars().count()) {
-            return Err(Fault::RangeError.because("the password is too short or too long", "use 8 to 1024 characters"));
-        }
-        Ok(())
-    }
-
-    /// Takes as long for an unknown user as for a known one.
-    pub fn has_password(user: Option<&Self>, password: &str) -> bool {
-        match user.and_then(|user| PasswordHash::new(&user.password_hash).ok()) {
-            Some(hash) => Argon2::default().verify_password(password.as_bytes(), &hash).is_ok(),
-            None => {
-                let _ = std::hint::black_box(Argon2::default().hash_password(password.as_bytes()));
-                false
-            }
-        }
-    }
-
-    pub fn seed(&self, keyring: &Keyring) -> Parsed<Seed> {
-        keyring.open(&self.totp_seed).map(Seed)
-    }
-}
-
-impl Book {
-    pub fn user(&self, name: &str) -> Option<&User> {
-        self.users.iter().find(|user| user.name == name)
-    }
-
-    /// Also revokes the tokens that the user issued.
-    pub fn remove_user(&mut self, name: &str) -> anyhow::Result<User> {
-        let position = self.users.iter().position(|user| user.name == name);
-        let position = position.with_context(|| format!("there is no user {name:?}"))?;
-        self.tokens.retain(|token| token.issued_by != name);
-        Ok(self.users.remove(position))
-    }
-}
 
 pub struct Accounts {
     path: PathBuf,
     pub vault: Vault,
+    register: Option<Arc<Register>>,
 }
 
 impl Accounts {
     pub fn new(state_dir: &Path, vault: Vault) -> Self {
-        Self { path: state_dir.join("admins.json"), vault }
+        Self { path: state_dir.join("admins.json"), vault, register: None }
+    }
+
+    pub fn in_fleet(self, register: Option<Arc<Register>>) -> Self {
+        Self { register, ..self }
+    }
+
+    /// `None` also for a gateway that has not joined its fleet, so that its own users can log in and see why.
+    pub fn fleet(&self) -> Option<&Register> {
+        self.register.as_deref().filter(|register| register.is_member())
     }
 
     pub fn read(&self) -> anyhow::Result<Book> {
+        self.fleet().map_or_else(|| self.read_file(), |register| Ok(shared::read(register)))
+    }
+
+    /// Gives the fleet the file's accounts, without overwriting any of its own.
+    pub fn bring_along(&self) -> anyhow::Result<()> {
+        let own = self.read_file()?;
+        let Some(register) = self.fleet().filter(|_| !own.is_copy) else { return Ok(()) };
+        let (left, kept) = (shared::bring_along(register, own)?, self.path.with_added_extension("before-fleet"));
+        if !left.is_empty() {
+            tracing::warn!("for the users {left:?} the fleet's word stands, and not that of {}", self.path.display());
+        }
+        if !left.is_empty() && !kept.exists() {
+            std::fs::copy(&self.path, kept)?;
+        }
+        Ok(())
+    }
+
+    /// Keeps the file like the fleet's accounts, for the day when this gateway leaves.
+    pub fn save_copy(&self) -> anyhow::Result<()> {
+        self.change_file(|book| self.read().map(|shared| *book = Book { is_copy: true, ..shared }))
+    }
+
+    fn read_file(&self) -> anyhow::Result<Book> {
         let unusable =
             || format!("{} cannot be read; restore it, or remove it and add the users again", self.path.display());
         let Some(bytes) = files::read(&self.path).with_context(unusable)? else {
-            return Ok(Book { format: FORMAT, users: Vec::new(), tokens: Vec::new() });
+            return Ok(Book::default());
         };
         let book: Book = serde_json::from_slice(&bytes).with_context(unusable)?;
         ensure!(book.format == FORMAT, "{} was written by a newer gateway", self.path.display());
@@ -123,10 +83,19 @@ impl Accounts {
     }
 
     pub fn change<T>(&self, change: impl FnOnce(&mut Book) -> anyhow::Result<T>) -> anyhow::Result<T> {
+        let Some(register) = self.fleet() else { return self.change_file(change) };
+        let before = shared::read(register);
+        let mut after = before.clone();
+        let outcome = change(&mut after)?;
+        shared::write(register, &before, &after)?;
+        Ok(outcome)
+    }
+
+    fn change_file<T>(&self, change: impl FnOnce(&mut Book) -> anyhow::Result<T>) -> anyhow::Result<T> {
         let unwritable = || format!("cannot write {}", self.path.display());
         let lock = files::open_to_append(&self.path.with_extension("lock")).with_context(unwritable)?;
         lock.lock()?;
-        let mut book = self.read()?;
+        let mut book = Book { is_copy: false, ..self.read_file()? };
         let outcome = change(&mut book)?;
         files::write(&self.path, &serde_json::to_vec_pretty(&book)?).with_context(unwritable)?;
         Ok(outcome)

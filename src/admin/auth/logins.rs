@@ -1,4 +1,4 @@
-//! What logging in keeps in memory: sessions, recent attempts, and the one-time set-up.
+//! What guards the way in: recent attempts to log in, and the one-time set-up.
 
 use std::net::IpAddr;
 use std::sync::Arc;
@@ -7,14 +7,14 @@ use std::time::SystemTime;
 use parking_lot::Mutex;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
-use super::{Accounts, Book, Principal, Seed, User};
+use super::{Accounts, Seed};
 use crate::base::Map;
-use crate::base::clock::{MINUTE, SECOND};
+use crate::base::clock::{DAY, MINUTE, SECOND};
 use crate::identity::clients::Fingerprint;
 use crate::identity::{address, sealing};
-use crate::limit::{Algorithm, Counter, Rate, Rule, Window, digest};
+use crate::limit::{Algorithm, Counter, CounterKey, Rate, Rule, Window, digest};
+use crate::store::{Amendment, Claim, Counters, Kind, Word};
 
-const MAX_SESSIONS: usize = 1000;
 const MAX_TRACKED_ATTEMPTS: usize = 30_000;
 /// Failures allowed in five minutes: for a user from one address, for an address, and for a user from anywhere.
 /// The last is the loosest, so that a stranger cannot cheaply lock a user out.
@@ -24,18 +24,9 @@ const ATTEMPT_WINDOW: u64 = 5 * MINUTE;
 const HASHES_AT_ONCE: usize = 2;
 
 pub struct Logins {
-    sessions: Mutex<Map<Fingerprint, Session>>,
     attempts: Mutex<Map<u64, Counter>>,
-    /// Holds the last TOTP step of each user even while the disk cannot.
-    spent_steps: Mutex<Map<String, u64>>,
     setup: Mutex<Option<SetupLink>>,
     hashing: Arc<Semaphore>,
-}
-
-struct Session {
-    user: String,
-    password_hash: String,
-    expires: u64,
 }
 
 struct SetupLink {
@@ -48,10 +39,29 @@ struct SetupLink {
 /// A login under way. It counts as a failure unless it is forgiven.
 pub struct Attempt([(u64, Rule); 3], u64);
 
+impl Attempt {
+    /// Counts it under the same limits for the whole fleet. Returns what forgives it, or how many seconds to wait.
+    pub async fn share(&self, counters: &Arc<Counters>) -> Result<Vec<Amendment>, u64> {
+        let claims = self
+            .0
+            .map(|(subject, rule)| Claim::new(CounterKey { subject, detail: 0, rule: digest(b'l', b"") }, rule, 1));
+        // Without Redis, this gateway's own count stands alone.
+        let answers = counters.take(&claims).await.unwrap_or_default();
+        match answers.iter().filter(|answer| !answer.standing.fits).map(|answer| answer.standing.wait).max() {
+            Some(wait) => Err(wait.div_ceil(SECOND).max(1)),
+            None => Ok(claims
+                .iter()
+                .zip(&answers)
+                .filter_map(|(claim, answer)| Some(claim.receipt(answer)?.settled_at(0)))
+                .collect()),
+        }
+    }
+}
+
 impl Default for Logins {
     fn default() -> Self {
-        let (sessions, attempts, spent_steps, setup) = Default::default();
-        Self { sessions, attempts, spent_steps, setup, hashing: Arc::new(Semaphore::new(HASHES_AT_ONCE)) }
+        let (attempts, setup) = Default::default();
+        Self { attempts, setup, hashing: Arc::new(Semaphore::new(HASHES_AT_ONCE)) }
     }
 }
 
@@ -95,58 +105,37 @@ impl Logins {
         Arc::clone(&self.hashing).acquire_owned().await.ok()
     }
 
-    /// Whether the code of `step` is still unused. From now on it is not.
-    pub fn spend_step(&self, user: &User, step: u64) -> bool {
-        let mut spent = self.spent_steps.lock();
-        let last = spent.entry(user.password_hash.clone()).or_insert(user.last_totp_step);
-        std::mem::replace(last, step.max(*last)) < step
-    }
-
-    pub fn open_session(&self, user: &User, now: u64, expires: u64) -> String {
-        let (secret, mut sessions) = (sealing::new_secret("gws_"), self.sessions.lock());
-        sessions.retain(|_, session| now < session.expires);
-        let oldest = sessions.iter().min_by_key(|(_, session)| session.expires).map(|(key, _)| *key);
-        if let Some(oldest) = oldest.filter(|_| sessions.len() >= MAX_SESSIONS) {
-            sessions.remove(&oldest);
-        }
-        sessions.insert(
-            Fingerprint::of(&secret),
-            Session { user: user.name.clone(), password_hash: user.password_hash.clone(), expires },
-        );
-        secret
-    }
-
-    pub fn close_session(&self, secret: &str) {
-        self.sessions.lock().remove(&Fingerprint::of(secret));
-    }
-
-    /// `book` is read for each request, so removing or resetting a user ends their sessions at once.
-    pub fn identify(&self, book: &Book, secret: &str, now: u64) -> Option<Principal> {
-        let fingerprint = Fingerprint::of(secret);
-        let principal = |name, role, session| Principal { name, role, session, reason: String::new() };
-        if let Some(session) = self.sessions.lock().get(&fingerprint).filter(|session| now < session.expires) {
-            let user = book.user(&session.user).filter(|user| user.password_hash == session.password_hash)?;
-            return Some(principal(user.name.clone(), user.role, Some(secret.to_owned())));
-        }
-        let token =
-            book.tokens.iter().find(|token| token.fingerprint == fingerprint.to_string() && now < token.expires)?;
-        Some(principal(format!("token:{}", token.name), token.role, None))
-    }
-
     /// The secret of a new set-up link, if there is no user.
     pub fn open_setup(&self, accounts: &Accounts) -> Option<String> {
         let accounts_changed = accounts.last_change();
-        if !accounts.read().ok()?.users.is_empty() {
+        let has_had_users = accounts.fleet().is_some_and(|register| register.ledger.count_of(Kind::Account) > 0);
+        if has_had_users || !accounts.read().ok()?.users.is_empty() {
             return None;
         }
         let secret = sealing::new_secret("");
         let link = SetupLink { secret: Fingerprint::of(&secret), seed: Seed::generate(), accounts_changed };
+        // So that it works through a load balancer.
+        if let Some(register) = accounts.fleet() {
+            let (word, now) = (
+                register.word(Kind::Session, &format!("setup {}", link.secret), Some(&link.seed.0)).ok()?,
+                register.clock.now(),
+            );
+            register.ledger.put(&[Word { expires: Some(now + DAY), ..word }], now);
+        }
         *self.setup.lock() = Some(link);
         Some(secret)
     }
 
     /// The TOTP seed that the first user will have, if `secret` is the link's and there has been no user since.
     pub fn setup_seed(&self, accounts: &Accounts, secret: &str) -> Option<Seed> {
+        if let Some(register) = accounts.fleet() {
+            let shared = register.get(Kind::Session, &format!("setup {}", Fingerprint::of(secret))).map(Seed);
+            match register.ledger.count_of(Kind::Account) {
+                0 if shared.is_none() => {}
+                0 => return shared,
+                _ => return None,
+            }
+        }
         let setup = self.setup.lock();
         let link = setup.as_ref().filter(|link| link.secret == Fingerprint::of(secret))?;
         (link.accounts_changed == accounts.last_change()).then(|| link.seed.clone())

@@ -1,12 +1,17 @@
 //! Who may use the admin API: users with a password and TOTP, their sessions, and tokens for automation.
 
 mod accounts;
+mod book;
 mod logins;
+mod sessions;
+mod shared;
 mod totp;
 
-pub use accounts::{Accounts, AutomationToken, Book, User};
-pub use logins::{Logins, csrf_token};
+pub use accounts::Accounts;
+pub use book::{AutomationToken, Book, User};
+pub use logins::{Attempt, Logins, csrf_token};
 use serde::{Deserialize, Serialize};
+pub use sessions::Sessions;
 pub use totp::Seed;
 
 /// Each can do all that the one before can.

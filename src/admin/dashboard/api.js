@@ -27,7 +27,13 @@
  * @property {() => Promise<void>} [refresh] Runs every second, and after every change.
  */
 
-export const session = { name: "", role: /** @type {Role} */ ("viewer"), csrfToken: "", fleet: false };
+export const session = {
+  name: "",
+  role: /** @type {Role} */ ("viewer"),
+  csrfToken: "",
+  fleet: false,
+  administeredAsOne: false,
+};
 
 /** @param {Role} role */
 export function can(role) {

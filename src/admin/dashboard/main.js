@@ -7,6 +7,7 @@ import { blocks } from "./views/blocks.js";
 import { client } from "./views/client.js";
 import { clients } from "./views/clients.js";
 import { explain } from "./views/explain.js";
+import { fleet } from "./views/fleet.js";
 import { versions } from "./views/history.js";
 import { lists } from "./views/lists.js";
 import { brand, entrance } from "./views/login.js";
@@ -19,7 +20,7 @@ import { badge, notice } from "./widgets.js";
 
 /** @type {Map<string, (name: string) => View>} */
 const VIEWS = new Map(
-  Object.entries({ overview, clients, blocks, lists, policies, history: versions, explain, alerts, audit }),
+  Object.entries({ overview, clients, blocks, lists, policies, history: versions, explain, alerts, audit, fleet }),
 );
 
 const links = h("nav", { "aria-label": "Views" });
@@ -52,7 +53,7 @@ function open() {
   const [current, name] = [VIEWS.has(asked) ? asked : "overview", decode(escaped)];
   const link = (/** @type {string} */ page) =>
     h("a", { href: `#/${page}`, "aria-current": page === current && "page" }, page[0].toUpperCase() + page.slice(1));
-  update(links, [...VIEWS.keys()].map(link));
+  update(links, [...VIEWS.keys()].filter((page) => page !== "fleet" || session.administeredAsOne).map(link));
   view = current === "clients" && name ? client(name) : (VIEWS.get(current) ?? overview)(name);
   document.title = `${view.title} · gateway`;
   update(trouble);

@@ -26,6 +26,7 @@ pub fn router() -> Router {
         "views/blocks.js",
         "views/lists.js",
         "views/policies.js",
+        "views/fleet.js",
         "views/history.js",
         "views/explain.js",
         "views/records.js",

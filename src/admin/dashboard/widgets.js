@@ -34,9 +34,16 @@ export const muted = (/** @type {Child} */ text) => h("span", { class: "muted" }
 
 export const code = (/** @type {string} */ text) => h("code", {}, text);
 
-/** Whose figures these are. With Redis, counters and blocks are `shared`; nothing else ever is. */
+/** Whose figures these are. With Redis, counters and blocks are `shared`. */
 export const scope = (shared = false) =>
   shared && session.fleet ? badge("whole fleet", "good") : badge("this gateway");
+
+/** The same for what is shared only with a `[fleet]` table. */
+export const fleetScope = () => scope(session.administeredAsOne);
+
+/** Marks what comes from a fleet's record and not from a file. @param {string | null} source */
+export const recorded = (source) =>
+  (source === "record" || source?.startsWith("fleet record (")) && h("span", {}, " ", badge("fleet record"));
 
 /** @param {string} title @param {Child} aside @param {Child[]} content */
 export function card(title, aside, ...content) {

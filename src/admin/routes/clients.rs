@@ -11,17 +11,20 @@ use utoipa_axum::routes;
 use super::{Page, date};
 use crate::admin::auth::{Principal, Role};
 use crate::admin::extract::Input;
-use crate::admin::revocations::{Chosen, KeyStatus, Revoked};
+use crate::admin::revocations::{Chosen, Edit, KeyStatus, Revoked};
 use crate::admin::route::Route;
 use crate::admin::{Admin, ApiError, ApiResult, App};
+use crate::base::dates;
 use crate::base::invalid::Fault;
 use crate::config::change::NewKey;
+use crate::config::records::Provenance;
 use crate::identity::clients::Fingerprint;
 
 pub fn routes() -> Vec<Route> {
     vec![
         Route::needing(Role::Viewer, routes!(list_clients)),
         Route::needing(Role::Admin, routes!(add_key)),
+        Route::needing(Role::Admin, routes!(change_keys)),
         Route::needing(Role::Admin, routes!(revoke_keys)),
         Route::needing(Role::Admin, routes!(restore_keys)),
     ]
@@ -45,6 +48,7 @@ async fn list_clients(State(app): State<App>, Input(page): Input<Page>) -> ApiRe
                 "keyId": id.to_string(),
                 "active": matches!(status, KeyStatus::Active | KeyStatus::Expired),
                 "status": status,
+                "source": Provenance::of(key.is_recorded),
                 "expires": date(Some(key.expires)),
                 "signs": secrets.any(|secret| !ledger.is_withdrawn(secret.key, now)),
             })
@@ -107,6 +111,53 @@ async fn add_key(
     Ok(Json(body))
 }
 
+/// Fields that are absent stay as they are.
+#[derive(Deserialize, ToSchema)]
+#[serde(rename_all = "camelCase")]
+struct KeyChange {
+    /// Stands for all of the client's keys. Send `keyId` in its place to name one
+    #[serde(alias = "client_name", alias = "name", alias = "client", alias = "keyId")]
+    client_name: String,
+    tier: Option<String>,
+    /// A date; or for none `null`, empty text or `never`
+    #[serde(default, deserialize_with = "given")]
+    expires: Option<String>,
+    reason: Option<String>,
+}
+
+/// Tells `null` from an absent field.
+fn given<'de, D: serde::Deserializer<'de>>(field: D) -> Result<Option<String>, D::Error> {
+    Option::<String>::deserialize(field).map(|text| Some(text.unwrap_or_default()))
+}
+
+/// Change the tier or the expiry of one key, or of all of a client's
+#[utoipa::path(patch, path = "/admin/clients", request_body = KeyChange,
+    responses((status = 200, description = "changed: the ids of the keys")))]
+async fn change_keys(
+    State(app): State<App>,
+    Extension(who): Extension<Principal>,
+    Input(asked): Input<KeyChange>,
+) -> ApiResult {
+    let mut values = Vec::from_iter(asked.tier.map(|tier| ("tier", tier.trim().to_lowercase())));
+    match asked.expires.as_deref().map(str::trim) {
+        None => {}
+        Some("" | "never") => values.push(("expires", String::new())),
+        Some(date) => values.push(("expires", dates::format(dates::parse(date)?))),
+    }
+    if values.is_empty() {
+        return Err(ApiError::bad_request("Send a tier, an expiry or both"));
+    }
+    app.blocking(move |app| {
+        app.config().refresh();
+        let (chosen, action) = (Chosen::named(&asked.client_name, &app.config().snapshot())?, "key.change");
+        app.change(&who.name, action, |editor| editor.change_keys(&chosen.ids, &values))?;
+        let said: Vec<String> = values.iter().map(|(name, text)| format!("{name}={text}")).collect();
+        app.audit(&who.because(asked.reason), action, &format!("{chosen} {}", said.join(" ")));
+        Ok(Json(json!({"success": true, "changed": chosen.names()})))
+    })
+    .await
+}
+
 #[derive(Deserialize, ToSchema)]
 #[serde(rename_all = "camelCase")]
 struct Revocation {
@@ -134,7 +185,7 @@ async fn revoke_keys(
     app.blocking(move |app| {
         // A row that was saved a moment ago must not escape.
         app.config().refresh();
-        let chosen = Chosen::to_revoke(&asked.client_name, &app.config().snapshot())?;
+        let chosen = Chosen::named(&asked.client_name, &app.config().snapshot())?;
         revoke(app, &who.because(asked.reason), &chosen)
     })
     .await
@@ -158,8 +209,10 @@ async fn restore_keys(
 
 pub(super) fn revoke(app: &Admin, who: &Principal, chosen: &Chosen) -> ApiResult {
     let action = "key.revoke";
-    let Revoked { saved, unedited } = chosen
-        .revoke(app.ledger(), (&who.name, &who.reason), app.now(), |edit| app.config().edit(&who.name, action, edit))?;
+    // A fleet has the ledger in common, so no row need say it again.
+    let edit_row = |edit: Edit<'_>| if app.fleet().is_some() { Ok(()) } else { app.change(&who.name, action, edit) };
+    let Revoked { saved, unedited } = chosen.revoke(app.ledger(), (&who.name, &who.reason), app.now(), edit_row)?;
+    app.catch_up();
     app.audit(who, action, &chosen.to_string());
     let warnings = match unedited {
         None => json!([]),
@@ -177,7 +230,8 @@ pub(super) fn revoke(app: &Admin, who: &Principal, chosen: &Chosen) -> ApiResult
 pub(super) fn restore(app: &Admin, who: &Principal, chosen: &Chosen) -> ApiResult {
     let (action, config) = ("key.restore", app.config());
     let saved =
-        chosen.restore(&config.snapshot(), app.ledger(), app.now(), |edit| config.edit(&who.name, action, edit))?;
+        chosen.restore(&config.snapshot(), app.ledger(), app.now(), |edit| app.change(&who.name, action, edit))?;
+    app.catch_up();
     app.audit(who, action, &chosen.to_string());
     Ok(Json(json!({"success": true, "restored": chosen.names(), "saved": saved})))
 }

@@ -12,6 +12,7 @@ use crate::admin::auth::{Principal, Role};
 use crate::admin::extract::Input;
 use crate::admin::route::Route;
 use crate::admin::{ApiResult, App};
+use crate::config::records::Topic;
 use crate::config::{FileKind, Snapshot};
 use crate::identity::networks;
 use crate::observe::{List, Records};
@@ -48,6 +49,7 @@ pub(super) fn entries(snapshot: &Snapshot, records: &Records, list: List, page: 
         .map(|(network, entry)| (records.totals.list_hits.get(&(list, *network)).unwrap_or(&0), network, entry))
         .collect();
     counted.sort_by_key(|(hits, ..)| std::cmp::Reverse(**hits));
+    let topic = if list == List::Allow { Topic::Allowlist } else { Topic::Blocklist };
     let shown = counted.into_iter().take(page.limit()?).map(|(hits, network, entry)| {
         json!({
             "ip": networks::format(*network),
@@ -55,6 +57,7 @@ pub(super) fn entries(snapshot: &Snapshot, records: &Records, list: List, page: 
             "addedDate": entry.added_date,
             "expires": date(entry.expires),
             "hits": hits,
+            "source": snapshot.source_of(topic, &networks::format(*network)),
         })
     });
     Ok(shown.collect())

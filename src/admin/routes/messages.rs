@@ -13,6 +13,7 @@ use crate::admin::extract::{Input, Name};
 use crate::admin::route::Route;
 use crate::admin::{ApiError, ApiResult, App};
 use crate::base::invalid::{not_a, quoted};
+use crate::config::records::Topic;
 
 pub fn routes() -> Vec<Route> {
     vec![
@@ -45,6 +46,7 @@ fn shown(app: &App, kind: &str) -> Json<serde_json::Value> {
         "bodyTemplate": message.body.as_ref().map(|body| &body.text),
         "contentType": message.content_type,
         "isCustom": message.is_custom,
+        "source": snapshot.source_of(Topic::Message, kind),
         "contactEmail": snapshot.settings.contact_email,
     }))
 }

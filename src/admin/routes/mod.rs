@@ -3,6 +3,7 @@
 mod blocks;
 mod clients;
 mod counters;
+mod fleet;
 mod lists;
 mod messages;
 mod policies;
@@ -32,6 +33,7 @@ pub fn router(app: App) -> Router {
         session::routes(),
         tokens::routes(),
         status::routes(),
+        fleet::routes(),
         records::routes(),
         counters::routes(),
         blocks::routes(),

@@ -19,6 +19,7 @@ use crate::base::values;
 use crate::config::FileKind;
 use crate::config::format::Schema;
 use crate::config::read::json::{self, DocumentKind, text_of};
+use crate::config::records::{Provenance, Topic};
 use crate::policy::{Origin, Policy};
 
 /// What a listing adds to a policy's own fields. They are ignored when it is sent back.
@@ -52,6 +53,10 @@ async fn list_policies(State(app): State<App>, Input(page): Input<Page>) -> ApiR
                 .file
                 .and_then(|kind| snapshot.path(kind)?.file_name())
                 .map(|name| format!("{}:{}", name.display(), row.line));
+            let file = match snapshot.source_of(Topic::Policy, &row.id) {
+                Provenance::Record => Some("fleet record".to_owned()),
+                Provenance::File => file,
+            };
             let reported = [
                 json!(row.id),
                 json!(policy.map(|policy| policy.score())),
@@ -66,6 +71,7 @@ async fn list_policies(State(app): State<App>, Input(page): Input<Page>) -> ApiR
             json!({
                 "tier": snapshot.tiers.name(policy.matcher.tier),
                 "summary": policy.describe_limits(),
+                "source": snapshot.source_of(Topic::Tier, snapshot.tiers.name(policy.matcher.tier).unwrap_or("")),
                 "counts": counts(&policy.id),
             })
         });

@@ -13,12 +13,13 @@ use super::Page;
 use crate::admin::auth::Role;
 use crate::admin::extract::Input;
 use crate::admin::route::Route;
-use crate::admin::{ApiError, ApiResult, App};
+use crate::admin::{Admin, ApiError, ApiResult, App};
 use crate::base::clock::DAY;
 use crate::base::invalid::Parsed;
 use crate::base::{dates, spreadsheet, values};
-use crate::observe::UsageQuery;
+use crate::observe::{Alert, AuditEntry, UsageQuery, UsageRow};
 use crate::policy::Pattern;
+use crate::store::Unavailable;
 
 const MAX_USAGE_ROWS: usize = 100_000;
 
@@ -65,10 +66,17 @@ async fn usage(
     };
     app.blocking(move |app| {
         let (mut rows, mut matched, mut allowed, mut refused) = (Vec::new(), 0, 0, 0);
-        app.records().usage.each(&query, |hour, row| {
+        let visit = |hour, row: UsageRow| {
             (matched, allowed, refused) = (matched + 1, allowed + row.allowed, refused + row.refused);
             rows.extend((matched <= MAX_USAGE_ROWS).then(|| (dates::format(hour), row)));
-        })?;
+        };
+        let is_whole = match (app.records(), app.fleet()) {
+            (records, None) => records.usage.each(&query, visit).map(|()| true)?,
+            (records, Some(fleet)) => {
+                drop(records);
+                fleet.figures.usage(&query, visit)?
+            }
+        };
         if !as_csv {
             let rows = rows.into_iter().map(|(time, row)| {
                 json!({
@@ -84,10 +92,14 @@ async fn usage(
                 "usage": rows.collect::<Value>(),
                 "totals": totals,
                 "truncated": matched > MAX_USAGE_ROWS,
+                "partial": !is_whole,
             }))
             .into_response());
         }
         // A CSV file has no place to say that rows are missing.
+        if !is_whole {
+            return Err(Unavailable.into());
+        }
         if matched > MAX_USAGE_ROWS {
             return Err(ApiError::bad_request(format!(
                 "{matched} rows match, over the limit of {MAX_USAGE_ROWS}; narrow from and to"
@@ -122,10 +134,12 @@ fn moment(text: &str) -> Parsed<u64> {
     responses((status = 200, description = "entries, each with time, admin, action, target and reason")))]
 async fn audit(State(app): State<App>, Input(page): Input<Page>) -> ApiResult {
     app.blocking(move |app| {
-        let wanted = |entry: &crate::observe::AuditEntry| {
-            page.wants(&[&entry.admin, &entry.action, &entry.target, &entry.reason])
+        let wanted = |entry: &AuditEntry| page.wants(&[&entry.admin, &entry.action, &entry.target, &entry.reason]);
+        let (entries, is_whole) = match app.fleet() {
+            Some(fleet) => fleet.figures.latest(page.limit()?, |entry: &AuditEntry| entry.time, wanted)?,
+            None => (app.proxy.observer.audit.latest(page.limit()?, wanted)?, true),
         };
-        Ok(Json(json!({"entries": app.proxy.observer.audit.latest(page.limit()?, wanted)?})))
+        Ok(Json(json!({"entries": entries, "partial": !is_whole})))
     })
     .await
 }
@@ -135,9 +149,22 @@ async fn audit(State(app): State<App>, Input(page): Input<Page>) -> ApiResult {
     responses((status = 200, description = "alerts, each with time, type, sign, client, policy and text")))]
 async fn alerts(State(app): State<App>, Input(page): Input<Page>) -> ApiResult {
     app.blocking(move |app| {
-        let records = app.records();
-        let alerts = records.alerts.newest_first().filter(|alert| page.wants(&[&alert.text])).take(page.limit()?);
-        Ok(Json(json!({"alerts": alerts.collect::<Vec<_>>()})))
+        let (alerts, is_whole) = latest_alerts(app, page.limit()?, |alert| page.wants(&[&alert.text]))?;
+        Ok(Json(json!({"alerts": alerts, "partial": !is_whole})))
     })
     .await
+}
+
+/// Also says whether they are all of the fleet's.
+pub(super) fn latest_alerts(
+    app: &Admin,
+    most: usize,
+    wanted: impl Fn(&Alert) -> bool,
+) -> ApiResult<(Vec<Alert>, bool)> {
+    match app.fleet() {
+        Some(fleet) => Ok(fleet.figures.latest(most, |alert: &Alert| alert.time, wanted)?),
+        None => {
+            Ok((app.records().alerts.newest_first().filter(|alert| wanted(alert)).take(most).cloned().collect(), true))
+        }
+    }
 }

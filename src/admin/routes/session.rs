@@ -11,13 +11,14 @@ use serde_json::json;
 use utoipa::ToSchema;
 use utoipa_axum::routes;
 
-use crate::admin::auth::{Principal, Role, User, csrf_token};
+use crate::admin::auth::{Attempt, Principal, Role, User, csrf_token};
 use crate::admin::extract::Input;
 use crate::admin::guard::COOKIE;
 use crate::admin::route::Route;
 use crate::admin::{Admin, ApiError, ApiResult, App};
 use crate::base::dates;
 use crate::observe::{Alert, AlertKind, AuditEntry};
+use crate::store::Amendment;
 
 pub fn routes() -> Vec<Route> {
     vec![
@@ -54,8 +55,8 @@ async fn login(
     Extension(peer): Extension<IpAddr>,
     Input(credentials): Input<Credentials>,
 ) -> ApiResult<Response> {
-    let attempt = match app.logins.attempt(&credentials.username, peer, app.now()) {
-        Ok(attempt) => attempt,
+    let (attempt, forgiveness) = match count_attempt(&app, &credentials.username, peer).await {
+        Ok(counted) => counted,
         Err(seconds) => {
             let alert = Alert::new(AlertKind::LoginThrottled, app.now(), format!("{peer} keeps failing to log in"))
                 .about(&peer);
@@ -68,11 +69,29 @@ async fn login(
         }
     };
     let turn = app.logins.turn_to_hash().await;
-    app.blocking(move |app| {
+    let checking = app.blocking(move |app| {
         let _turn = turn;
+        app.catch_up();
         check_and_open(app, &credentials).inspect(|_| app.logins.forgive(attempt))
-    })
-    .await
+    });
+    let reply = checking.await?;
+    app.pipeline.counters.amend(forgiveness).await;
+    Ok(reply)
+}
+
+/// Or says how many seconds to wait.
+async fn count_attempt(app: &Admin, user: &str, peer: IpAddr) -> Result<(Attempt, Vec<Amendment>), u64> {
+    let attempt = app.logins.attempt(user, peer, app.now())?;
+    if app.accounts.fleet().is_none() {
+        return Ok((attempt, Vec::new()));
+    }
+    match attempt.share(&app.pipeline.counters).await {
+        Ok(forgiveness) => Ok((attempt, forgiveness)),
+        Err(seconds) => {
+            app.logins.forgive(attempt);
+            Err(seconds)
+        }
+    }
 }
 
 fn check_and_open(app: &Admin, Credentials { username, password, totp }: &Credentials) -> ApiResult<Response> {
@@ -81,20 +100,21 @@ fn check_and_open(app: &Admin, Credentials { username, password, totp }: &Creden
     let user = book.user(username);
     let user = User::has_password(user, password).then_some(user).flatten().ok_or_else(wrong)?;
     let seed = app.accounts.vault.keyring().and_then(|keyring| user.seed(&keyring)).map_err(ApiError::internal)?;
-    let step = seed.step_of(totp, now).filter(|step| app.logins.spend_step(user, *step)).ok_or_else(wrong)?;
+    let step = seed.step_of(totp, now).filter(|step| app.sessions.spend_step(user, *step)).ok_or_else(wrong)?;
     app.logins.close_setup();
-    let saved = app.accounts.change(|book| {
-        book.users
-            .iter_mut()
-            .filter(|own| own.password_hash == user.password_hash)
-            .for_each(|own| own.last_totp_step = step.max(own.last_totp_step));
-        Ok(())
-    });
-    // A full disk must not lock out the person who has come to deal with it.
-    app.proxy.observer.note_disk(saved.map_err(std::io::Error::other), now);
+    // A fleet keeps the step apart, since writing the user again could undo a removal on another gateway.
+    if app.accounts.fleet().is_none() {
+        let saved = app.accounts.change(|book| {
+            let own = book.users.iter_mut().filter(|own| own.password_hash == user.password_hash);
+            own.for_each(|own| own.last_totp_step = step.max(own.last_totp_step));
+            Ok(())
+        });
+        // A full disk must not lock out the person who has come to deal with it.
+        app.proxy.observer.note_disk(saved.map_err(std::io::Error::other), now);
+    }
     app.proxy.observer.audit.record(&[AuditEntry::new(now, username, "login", "", "")]);
     let expires = now + app.settings.session_lifetime;
-    let token = app.logins.open_session(user, now, expires);
+    let token = app.sessions.open(user, now, expires);
     let body = json!({
         "token": token,
         "role": user.role,
@@ -111,14 +131,17 @@ fn cookie(app: &Admin, secret: &str, seconds: u64) -> [(header::HeaderName, Stri
 
 /// End this session
 #[utoipa::path(post, path = "/admin/logout", responses((status = 200, description = "Logged out")))]
-async fn logout(State(app): State<App>, Extension(who): Extension<Principal>) -> impl IntoResponse {
-    who.session.inspect(|secret| app.logins.close_session(secret));
-    (cookie(&app, "", 0), Json(json!({"success": true})))
+async fn logout(State(app): State<App>, Extension(who): Extension<Principal>) -> ApiResult<impl IntoResponse> {
+    app.blocking(move |app| {
+        who.session.inspect(|secret| app.sessions.close(secret));
+        Ok((cookie(app, "", 0), Json(json!({"success": true}))))
+    })
+    .await
 }
 
 /// Who the caller is
 #[utoipa::path(get, path = "/admin/session",
-    responses((status = 200, description = "name, role, csrfToken, and whether counters are a fleet's")))]
+    responses((status = 200, description = "name, role, csrfToken, whether counters are a fleet's, and administeredAsOne")))]
 async fn session(State(app): State<App>, Extension(who): Extension<Principal>) -> ApiResult {
     let fleet = app.config().boot.store.redis.is_some();
     Ok(Json(json!({
@@ -126,13 +149,18 @@ async fn session(State(app): State<App>, Extension(who): Extension<Principal>) -
         "role": who.role,
         "csrfToken": who.session.as_deref().map(csrf_token),
         "fleet": fleet,
+        "administeredAsOne": app.accounts.fleet().is_some(),
     })))
 }
 
 /// Whether the first user is still to be made
 #[utoipa::path(get, path = "/admin/setup", responses((status = 200, description = "needed")))]
 async fn setup_state(State(app): State<App>) -> ApiResult {
-    app.blocking(|app| Ok(Json(json!({"needed": app.accounts.read()?.users.is_empty()})))).await
+    app.blocking(|app| {
+        app.catch_up();
+        Ok(Json(json!({"needed": app.accounts.read()?.users.is_empty()})))
+    })
+    .await
 }
 
 /// Make the first user
@@ -146,6 +174,7 @@ async fn setup(
 ) -> ApiResult<Response> {
     let spent = || ApiError::new(StatusCode::UNAUTHORIZED, "This set-up link is wrong or has been used");
     app.blocking(move |app| {
+        app.catch_up();
         let seed = app.logins.setup_seed(&app.accounts, &token).ok_or_else(spent)?;
         let Credentials { username, password, totp } = &credentials;
         User::check_name_and_password(username, password)?;

@@ -55,6 +55,9 @@ async fn ready(State(app): State<App>) -> impl IntoResponse {
     if !store.healthy {
         body["failingShards"] = json!(store.shards.iter().filter(|shard| !shard.healthy).collect::<Vec<_>>());
     }
+    if let Some(problem) = app.fleet().and_then(|fleet| fleet.register.standing().problem()) {
+        body["fleetProblem"] = problem.into();
+    }
     (status, Json(body))
 }
 
@@ -124,8 +127,11 @@ async fn traffic(State(app): State<App>, Input(span): Input<Span>) -> ApiResult 
     let time = |text: Option<String>, absent| text.map_or(Ok(absent), |text| values::number(&text, 0..=u64::MAX));
     let during = time(span.from, now.saturating_sub(MINUTE))?..=time(span.to, now)?;
     let gathering = app.blocking(move |app| {
+        let (alerts, _) = super::records::latest_alerts(app, 5, |_| true)?;
+        let mut recent = app.records().recent.clone();
+        let is_whole = app.fleet().is_none_or(|fleet| fleet.traffic.add_others(&mut recent).is_ok());
         let (records, snapshot) = (app.records(), app.config().snapshot());
-        let [clients, endpoints] = records.recent.leaders(&during);
+        let [clients, endpoints] = recent.leaders(&during);
         let shadows =
             snapshot.policies.all().iter().filter(|policy| policy.mode == crate::policy::Mode::Shadow).take(100);
         let counts = |id: &str| records.totals.policies.get(id).copied().unwrap_or_default();
@@ -133,11 +139,13 @@ async fn traffic(State(app): State<App>, Input(span): Input<Span>) -> ApiResult 
         let second = |(time, counts): (u64, Counts)| json!([time, counts.allowed, counts.refused, counts.would_refuse]);
         Ok(json!({
             "now": now,
-            "series": records.recent.series().map(second).collect::<Value>(),
+            "series": recent.series().map(second).collect::<Value>(),
             "clients": ranking("clientName", clients),
             "endpoints": ranking("endpoint", endpoints),
             "shadows": ranking("policy", shadows.collect()),
-            "alerts": records.alerts.newest_first().take(5).collect::<Vec<_>>(),
+            "alerts": alerts,
+            "partial": !is_whole,
+            "fleetProblem": app.fleet().and_then(|fleet| fleet.register.standing().problem()),
             "store": app.proxy.shared.store.health(),
             "upstreams": app.proxy.upstreams.health(&snapshot),
             "reloads": app.reload_stats(),

@@ -45,7 +45,7 @@ struct RollbackRequest {
     reason: Option<String>,
 }
 
-/// Write an earlier version's files back, as a new version
+/// Write an earlier version's files back, or in a fleet its records, as a new version
 #[utoipa::path(post, path = "/admin/policies/rollback", request_body = Option<RollbackRequest>,
     responses((status = 200, description = "version and warnings"), (status = 400, description = "That version is not kept, or is no longer valid")))]
 async fn rollback(
@@ -54,7 +54,10 @@ async fn rollback(
     Input(asked): Input<RollbackRequest>,
 ) -> ApiResult {
     app.blocking(move |app| {
-        let restored = app.config().rollback(&who.name, asked.version)?;
+        let restored = match app.fleet() {
+            Some(fleet) => fleet.keeper.rollback(&who.name, asked.version)?,
+            None => app.config().rollback(&who.name, asked.version)?,
+        };
         app.audit(&who.because(asked.reason), "config.rollback", &format!("version {restored}"));
         Ok(())
     })
@@ -74,18 +77,17 @@ async fn reload_stats(State(app): State<App>) -> Json<Value> {
     responses((status = 200, description = "history, beside the fields of the reload statistics")))]
 async fn history(State(app): State<App>) -> ApiResult {
     app.blocking(|app| {
-        let versions = app.config().history().map(|history| history.versions()).unwrap_or_default().into_iter().rev();
+        let shown = |version: u64, time, by: &str, action: &str| {
+            json!({"version": version, "time": dates::format(time), "by": by, "action": action})
+        };
         let mut body = json!(app.reload_stats());
-        body["history"] = versions
-            .map(|one| {
-                json!({
-                    "version": one.version,
-                    "time": dates::format(one.time),
-                    "by": one.by,
-                    "action": one.action,
-                })
-            })
-            .collect();
+        body["history"] = match app.fleet() {
+            Some(fleet) => fleet.keeper.versions().iter().rev().map(|one| shown(one.version, one.time, &one.by, &one.action)).collect(),
+            None => {
+                let versions = app.config().history().map(|history| history.versions()).unwrap_or_default();
+                versions.iter().rev().map(|one| shown(one.version, one.time, &one.by, &one.action)).collect()
+            }
+        };
         Ok(Json(body))
     })
     .await
@@ -97,11 +99,17 @@ async fn history(State(app): State<App>) -> ApiResult {
 async fn changes(State(app): State<App>, Name(version): Name) -> ApiResult {
     let version = values::number(&version, 0..=u64::MAX)?;
     app.blocking(move |app| {
-        let history = app.config().history().ok_or_else(|| ApiError::not_found("No history is kept"))?;
-        let changes = history.changes(version).map_err(ApiError::not_found)?.into_iter();
+        let changes = match (app.fleet(), app.config().history()) {
+            (Some(fleet), _) => {
+                let kept = fleet.keeper.versions().into_iter().find(|kept| kept.version == version);
+                kept.ok_or_else(|| ApiError::not_found(format!("version {version} is not kept")))?.diffs()
+            }
+            (None, Some(history)) => history.changes(version).map_err(ApiError::not_found)?,
+            (None, None) => return Err(ApiError::not_found("No history is kept")),
+        };
         Ok(Json(json!({
             "version": version,
-            "changes": changes.map(|(file, diff)| json!({"file": file, "diff": diff})).collect::<Value>(),
+            "changes": changes.into_iter().map(|(file, diff)| json!({"file": file, "diff": diff})).collect::<Value>(),
         })))
     })
     .await

@@ -9,6 +9,7 @@ use std::time::{Duration, Instant};
 
 use toml_edit::DocumentMut;
 
+use super::editor::EditError;
 use crate::base::files::{self, Staged};
 use crate::base::invalid::Invalid;
 use crate::config::format::{Row, RowChange, Schema, Table, Values, edit_document};
@@ -17,24 +18,6 @@ use crate::config::{FileKind, Report, Setup, Snapshot, Sources, read};
 
 /// How long an edit keeps starting again because someone else saved the same file meanwhile.
 const PATIENCE: Duration = Duration::from_secs(5);
-
-#[derive(Debug, thiserror::Error)]
-pub enum EditError {
-    #[error("{0}")]
-    Invalid(Report),
-    #[error("{0}")]
-    NotFound(String),
-    #[error("{0}")]
-    Unwritable(String),
-}
-
-impl From<Invalid> for EditError {
-    fn from(invalid: Invalid) -> Self {
-        let report = Report::default();
-        report.error("request", 1, invalid);
-        Self::Invalid(report)
-    }
-}
 
 /// The files with an edit's changes so far, none of which is on disk yet.
 pub struct Draft<'a> {
@@ -68,7 +51,7 @@ pub fn apply<T>(
     files::remove_staged(folder);
     let started = Instant::now();
     while started.elapsed() < PATIENCE {
-        let mut draft = Draft { current, setup, sources: Sources::default(), originals: Vec::new() };
+        let mut draft = Draft::new(setup, current);
         let outcome = edit(&mut draft)?;
         let (snapshot, report) = read::load(setup, &draft.sources);
         check(&draft, &draft.sources, &report);
@@ -81,6 +64,10 @@ pub fn apply<T>(
 }
 
 impl<'a> Draft<'a> {
+    pub(super) fn new(setup: &'a Setup, current: &'a Snapshot) -> Self {
+        Self { current, setup, sources: Sources::default(), originals: Vec::new() }
+    }
+
     pub fn changes(&self, path: &Path) -> bool {
         self.originals.iter().any(|(changed, _)| changed == path)
     }
@@ -133,12 +120,22 @@ impl<'a> Draft<'a> {
         change: impl FnMut(&Row<'_>) -> RowChange,
         otherwise: Option<Values>,
     ) -> Result<usize, EditError> {
+        self.edit_and_add_rows(kind, change, |changed| Vec::from_iter(otherwise.filter(|_| changed == 0)))
+    }
+
+    /// `added` is told how many rows were changed.
+    pub(super) fn edit_and_add_rows(
+        &mut self,
+        kind: FileKind,
+        change: impl FnMut(&Row<'_>) -> RowChange,
+        added: impl FnOnce(usize) -> Vec<Values>,
+    ) -> Result<usize, EditError> {
         let (path, report) = (self.path(kind), Report::default());
         let (name, bytes) = (path.display().to_string(), self.read(path)?.unwrap_or_default());
         let table = Table::parse(&name, &bytes, Schema::of(kind), &report);
         let changes = table.as_ref().map(|table| table.changes(change)).unwrap_or_default();
         let Some(table) = table.filter(|_| report.is_usable()) else { return Err(EditError::Invalid(report.clone())) };
-        let (changed, added) = (changes.len(), Vec::from_iter(otherwise.filter(|_| changes.is_empty())));
+        let (changed, added) = (changes.len(), added(changes.len()));
         if changed + added.len() > 0 {
             let edited = table.edit(changes, added).map_err(|(line, invalid)| refused(path, line, invalid))?;
             self.replace(path, Some(Arc::new(edited)))?;

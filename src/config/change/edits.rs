@@ -1,4 +1,4 @@
-//! Every change that the admin API and the `keys` command make to the files.
+//! How each change is made to the files.
 
 use std::collections::HashSet;
 use std::sync::Arc;
@@ -6,45 +6,21 @@ use std::sync::Arc;
 use ipnet::IpNet;
 use toml_edit::{DocumentMut, InlineTable, Item, TableLike, Value};
 
+use super::draft::Draft;
+use super::editor::{EditError, Edited, Editor, NewKey, policy_row};
 use super::history::Contents;
 use super::reseal::reseal_file;
-use super::{Draft, EditError};
 use crate::base::dates;
-use crate::base::invalid::{Parsed, quoted};
-use crate::config::format::{Row, RowChange, Schema, Text, Values};
+use crate::config::format::{Row, RowChange, Text, Values};
 use crate::config::{Definition, FileKind, read};
 use crate::identity::clients::Fingerprint;
 use crate::identity::networks;
 use crate::identity::sealing::{self, Keyring};
 
-type Edited<T = ()> = Result<T, EditError>;
-
 const SECRET_COLUMNS: [&str; 2] = ["api_key", "signing_secret"];
 
-/// A key that has not been stored yet.
-pub struct NewKey {
-    pub api_key: String,
-    pub client_name: String,
-    pub tier: String,
-    pub signing_secret: Option<String>,
-    pub expires: Option<u64>,
-}
-
-impl NewKey {
-    pub fn generate(client_name: &str, tier: &str, signs: bool, expires: Option<&str>) -> Parsed<Self> {
-        Ok(Self {
-            api_key: sealing::new_secret("gwk_"),
-            client_name: client_name.trim().to_owned(),
-            tier: tier.trim().to_lowercase(),
-            signing_secret: signs.then(|| sealing::new_secret("gwsig_")),
-            expires: expires.map(dates::parse).transpose()?,
-        })
-    }
-}
-
-impl Draft<'_> {
-    /// An entry that is there already gets the new expiry, or none, and any new description.
-    pub fn add_to_list(
+impl Editor for Draft<'_> {
+    fn add_to_list(
         &mut self,
         list: FileKind,
         network: IpNet,
@@ -60,68 +36,34 @@ impl Draft<'_> {
         self.edit_rows(list, update, Some(details.iter().cloned().chain(entry).collect())).map(drop)
     }
 
-    pub fn remove_from_list(&mut self, list: FileKind, network: IpNet) -> Edited {
+    fn remove_from_list(&mut self, list: FileKind, network: IpNet) -> Edited {
         let removed =
             self.edit_rows(list, |row| if lists(row, network) { RowChange::Remove } else { RowChange::Keep }, None)?;
-        found(removed, || format!("{} is not on the list", networks::format(network)))
+        if removed > 0 { Ok(()) } else { Err(EditError::not_listed(network)) }
     }
 
-    /// Creates the policy, or replaces its fields in whichever file holds it.
-    pub fn put_policy(&mut self, id: &str, fields: &Values) -> Edited {
-        let text =
-            |column: &'static str| match fields.iter().find(|(name, _)| *name == column).map(|(_, text)| text.as_str())
-            {
-                _ if column == "id" => id.to_owned(),
-                Some(key) if column == "api_key" && !matches!(key, "" | "*") && !sealing::is_sealed(key) => {
-                    Fingerprint::of_key_or_id(key).to_string()
-                }
-                text => text.unwrap_or("").to_owned(),
-            };
-        let values: Values =
-            Schema::of(FileKind::Policies).columns.iter().map(|column| (*column, text(column))).collect();
+    fn put_policy(&mut self, id: &str, fields: &Values) -> Edited {
+        let values = policy_row(id, fields);
         match self.locate_policy(id)? {
             Some((definition, position)) => self.change_policy(&definition, position, Some(values)),
             None => self.edit_rows(FileKind::Policies, |_| RowChange::Keep, Some(values)).map(drop),
         }
     }
 
-    pub fn delete_policy(&mut self, id: &str) -> Edited {
-        let absent = || EditError::NotFound(format!("there is no policy {}", quoted(id)));
-        let (definition, position) = self.locate_policy(id)?.ok_or_else(absent)?;
+    fn delete_policy(&mut self, id: &str) -> Edited {
+        let (definition, position) = self.locate_policy(id)?.ok_or_else(|| EditError::no_policy(id))?;
         self.change_policy(&definition, position, None)
     }
 
-    /// Sets the named windows of a tier; `None` removes one.
-    pub fn set_tier(&mut self, name: &str, limits: &[(&'static str, Option<i64>)]) -> Edited {
-        let tiers = self.load()?.tiers;
-        tiers.find(name).map_err(|invalid| EditError::NotFound(invalid.to_string()))?;
-        self.edit_settings(|document| {
-            // Once present the table is the whole list, so the built-in tiers are written out with it.
-            let table = document.entry("tiers").or_insert_with(|| {
-                let limits = |rates: &[crate::limit::Rate]| -> InlineTable {
-                    rates.iter().map(|rate| (rate.window.to_string(), rate.limit as i64)).collect()
-                };
-                Item::Table(tiers.0.iter().map(|tier| (&tier.name, limits(&tier.rates))).collect())
-            });
-            let mut entries = table.as_table_like_mut().into_iter().flat_map(TableLike::iter_mut);
-            let Some((_, tier)) = entries.find(|(key, _)| key.trim().to_lowercase() == name.to_lowercase()) else {
-                return;
-            };
-            if let Some(table) = tier.as_table_like_mut() {
-                limits.iter().for_each(|(window, limit)| set_value(table, window, limit.map(Value::from)));
-            }
-            if let Some(inline) = tier.as_inline_table_mut() {
-                inline.fmt();
-            }
-        })
+    fn set_tier(&mut self, name: &str, limits: &[(&'static str, Option<i64>)]) -> Edited {
+        self.set_tiers(&[(name, limits.to_vec())])
     }
 
-    pub fn set_contact_email(&mut self, email: &str) -> Edited {
+    fn set_contact_email(&mut self, email: &str) -> Edited {
         self.edit_settings(|document| set_value(document.as_table_mut(), "contact_email", literal(email)))
     }
 
-    /// `None` removes the row, which brings back the built-in text.
-    pub fn set_message(&mut self, kind: &str, values: Option<&Values>) -> Edited {
+    fn set_message(&mut self, kind: &str, values: Option<&Values>) -> Edited {
         let change = |row: &Row<'_>| match row.text("block_type") {
             Some(own) if own.to_lowercase() == kind => values.cloned().map_or(RowChange::Remove, RowChange::Set),
             _ => RowChange::Keep,
@@ -130,31 +72,56 @@ impl Draft<'_> {
         self.edit_rows(FileKind::Messages, change, row).map(drop)
     }
 
-    pub fn add_key(&mut self, key: &NewKey) -> Edited {
+    fn add_key(&mut self, key: &NewKey) -> Edited {
         // Loading first shows a wrong or missing master key, before a new one could be made in its place.
         self.load()?.tiers.find(&key.tier)?;
-        let keyring = self.current.boot.vault.keyring_for_sealing()?;
-        let secret = key.signing_secret.as_ref().map(|secret| keyring.seal(secret.as_bytes())).transpose()?;
-        let row = vec![
-            ("api_key", keyring.seal(key.api_key.as_bytes())?),
-            ("client_name", key.client_name.clone()),
-            ("tier", key.tier.clone()),
-            ("signing_secret", secret.unwrap_or_default()),
-            ("expires", key.expires.map(dates::format).unwrap_or_default()),
-        ];
+        let row = key.row(&self.current.boot.vault)?;
         self.edit_rows(FileKind::Clients, |_| RowChange::Keep, Some(row)).map(drop)
     }
 
-    /// A key that has no row, or whose row says so already, is passed over.
-    pub fn set_keys_active(&mut self, ids: &[Fingerprint], active: bool) -> Edited {
+    fn change_keys(&mut self, ids: &[Fingerprint], values: &Values) -> Edited {
         let keys = self.load()?.clients.keys;
-        let differing = ids.iter().filter_map(|id| keys.get(id)).filter(|key| key.active != active);
-        let lines: HashSet<usize> = differing.map(|key| key.line as usize).collect();
-        let set = |row: &Row<'_>| match lines.contains(&row.line) {
-            true => RowChange::Set(vec![("active", active.to_string())]),
-            false => RowChange::Keep,
-        };
+        let lines: HashSet<usize> = ids.iter().filter_map(|id| keys.get(id)).map(|key| key.line as usize).collect();
+        let set =
+            |row: &Row<'_>| if lines.contains(&row.line) { RowChange::Set(values.clone()) } else { RowChange::Keep };
         self.edit_rows(FileKind::Clients, set, None).map(drop)
+    }
+
+    fn set_keys_active(&mut self, ids: &[Fingerprint], active: bool) -> Edited {
+        let keys = self.load()?.clients.keys;
+        let differs = |id: &Fingerprint| keys.get(id).is_some_and(|key| key.active != active);
+        self.change_keys(&Vec::from_iter(ids.iter().copied().filter(differs)), &vec![("active", active.to_string())])
+    }
+}
+
+/// A tier's name, and windows with their limits.
+type TierChange<'a> = (&'a str, Vec<(&'static str, Option<i64>)>);
+
+impl Draft<'_> {
+    pub(super) fn set_tiers(&mut self, changes: &[TierChange<'_>]) -> Edited {
+        let tiers = self.load()?.tiers.clone();
+        changes.iter().try_for_each(|(name, limits)| {
+            tiers.find(name).map_err(|invalid| EditError::NotFound(invalid.to_string()))?;
+            self.edit_settings(|document| {
+                // Once present the table is the whole list, so the built-in tiers are written out with it.
+                let table = document.entry("tiers").or_insert_with(|| {
+                    let limits = |rates: &[crate::limit::Rate]| -> InlineTable {
+                        rates.iter().map(|rate| (rate.window.to_string(), rate.limit as i64)).collect()
+                    };
+                    Item::Table(tiers.0.iter().map(|tier| (&tier.name, limits(&tier.rates))).collect())
+                });
+                let mut entries = table.as_table_like_mut().into_iter().flat_map(TableLike::iter_mut);
+                let Some((_, tier)) = entries.find(|(key, _)| key.trim().to_lowercase() == name.to_lowercase()) else {
+                    return;
+                };
+                if let Some(table) = tier.as_table_like_mut() {
+                    limits.iter().for_each(|(window, limit)| set_value(table, window, limit.map(Value::from)));
+                }
+                if let Some(inline) = tier.as_inline_table_mut() {
+                    inline.fmt();
+                }
+            })
+        })
     }
 
     /// Seals hand-typed keys and secrets, and gives policies a key's id in place of the key. Returns the rows changed.
@@ -243,7 +210,7 @@ impl Draft<'_> {
 
     /// The policy's row, and its place among the policies of its file.
     fn locate_policy(&self, id: &str) -> Edited<Option<(Definition, usize)>> {
-        let definitions = self.load()?.definitions;
+        let definitions = &self.load()?.definitions;
         let Some(at) = definitions.iter().position(|definition| definition.id == id) else { return Ok(None) };
         let position = definitions[..at].iter().filter(|earlier| earlier.file == definitions[at].file).count();
         Ok(Some((definitions[at].clone(), position)))
@@ -251,7 +218,7 @@ impl Draft<'_> {
 
     fn change_policy(&mut self, definition: &Definition, position: usize, values: Option<Values>) -> Edited {
         match (definition.file, values) {
-            (None, _) => Err(EditError::Unwritable("the policy comes from the --limit flag".to_owned())),
+            (None, _) => Err(EditError::from_flag()),
             (Some(FileKind::Settings), None) => self.edit_settings(|document| match &mut document["policy"] {
                 Item::ArrayOfTables(tables) => drop(tables.remove(position)),
                 other => drop(other.as_array_mut().map(|tables| tables.remove(position))),
@@ -282,10 +249,6 @@ fn is_plain(secret: &str) -> bool {
 
 fn lists(row: &Row<'_>, network: IpNet) -> bool {
     row.text("ip_or_cidr").is_some_and(|text| networks::parse(text) == Ok(network))
-}
-
-fn found(rows: usize, absent: impl FnOnce() -> String) -> Edited {
-    if rows > 0 { Ok(()) } else { Err(EditError::NotFound(absent())) }
 }
 
 fn policy_tables(document: &mut DocumentMut) -> Vec<&mut dyn TableLike> {

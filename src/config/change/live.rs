@@ -1,5 +1,7 @@
 //! The snapshot that requests use now, and the one place that replaces it.
 
+mod recorded;
+
 use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
 use std::sync::atomic::AtomicU64;
@@ -11,6 +13,8 @@ use arc_swap::{ArcSwap, Guard};
 use parking_lot::{Mutex, MutexGuard};
 use serde::Serialize;
 
+pub use self::recorded::Lapse;
+use self::recorded::Recorded;
 use super::{Draft, EditError, History, Version, draft};
 use crate::base::clock::Clock;
 use crate::base::invalid::Fault;
@@ -30,6 +34,8 @@ pub struct Live {
     stats: Mutex<ReloadStats>,
     history: OnceLock<History>,
     listener: OnceLock<Listener>,
+    /// In a fleet, the version of its records, which is shown in place of that of the files. Otherwise 0.
+    fleet_version: AtomicU64,
 }
 
 type Listener = Box<dyn Fn(&Reload<'_>) + Send + Sync>;
@@ -67,6 +73,7 @@ struct State {
     /// The first version, until there is a history to put it in.
     unrecorded: Option<Sources>,
     has_ended: bool,
+    recorded: Recorded,
 }
 
 impl Live {
@@ -79,7 +86,9 @@ impl Live {
         let snapshot = snapshot.ok_or_else(|| anyhow::anyhow!("{report}"))?;
         setup.is_running = true;
         let (judged, filled) = (sources.digest(), sources.paths_with_content());
-        let state = State { stamps: sources.stamps(), accepted: judged.clone(), judged, filled, ..State::default() };
+        let recorded = Recorded::above(snapshot.boot.fleet.as_ref().map(|_| sources.clone()));
+        let state =
+            State { stamps: sources.stamps(), accepted: judged.clone(), judged, filled, recorded, ..State::default() };
         Ok(Self {
             setup,
             boot: snapshot.boot.clone(),
@@ -94,6 +103,7 @@ impl Live {
             }),
             history: OnceLock::new(),
             listener: OnceLock::new(),
+            fleet_version: AtomicU64::new(0),
         })
     }
 
@@ -131,7 +141,10 @@ impl Live {
     }
 
     pub fn stats(&self) -> ReloadStats {
-        self.stats.lock().clone()
+        let mut stats = self.stats.lock().clone();
+        stats.current_version =
+            Some(self.fleet_version.load(Acquire)).filter(|version| *version > 0).unwrap_or(stats.current_version);
+        stats
     }
 
     pub fn history(&self) -> Option<&History> {
@@ -140,7 +153,10 @@ impl Live {
 
     /// Checks the files on disk without using them.
     pub fn validate(&self) -> (Option<Snapshot>, Report) {
-        read::load(&self.setup, &Sources::default())
+        match self.boot.fleet {
+            Some(_) => self.state.lock().recorded.try_out(&self.setup, &Sources::default()),
+            None => read::load(&self.setup, &Sources::default()),
+        }
     }
 
     /// Loads the files if they have changed, without waiting for the watcher. The outcome is logged and counted.
@@ -211,7 +227,7 @@ impl Live {
         let mut state = self.lock_for_change()?;
         let started = Instant::now();
         let sources = Sources::default();
-        let (snapshot, report) = read::load(&self.setup, &sources);
+        let (snapshot, report) = state.recorded.try_out(&self.setup, &sources);
         report_losses(state.filled.iter(), &sources, &report);
         state.stamps = sources.stamps();
         let digest = sources.digest();
@@ -264,9 +280,8 @@ impl Live {
                 Fault::RestartRequired.because("the change is not in effect", "restart the gateway to apply it");
             report.add(Severity::Warning, &settings_file, 1, name, invalid);
         }
-        let after = Arc::new(snapshot);
-        let before = self.current.swap(Arc::clone(&after));
-        self.generation.store(after.generation, Release);
+        let (before, after) = self.swap(snapshot);
+        state.recorded.settle_on(sources, self.clock.now());
         let took_ms = started.elapsed().as_micros() as f64 / 1000.0;
         state.filled = sources.paths_with_content();
         let is_new_version = state.accepted != state.judged;
@@ -289,6 +304,14 @@ impl Live {
         stats.errors.clear();
         stats.warnings = warnings;
         tracing::info!(version = stats.current_version, took_ms, "configuration reloaded");
+    }
+
+    /// Returns the snapshots before and after.
+    fn swap(&self, snapshot: Snapshot) -> (Arc<Snapshot>, Arc<Snapshot>) {
+        let after = Arc::new(snapshot);
+        let before = self.current.swap(Arc::clone(&after));
+        self.generation.store(after.generation, Release);
+        (before, after)
     }
 
     fn record_version(&self, sources: &Sources, digest: &str, by: &str, action: &str) {

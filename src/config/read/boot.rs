@@ -13,19 +13,21 @@ use crate::base::tls::{KeyPair, Trust};
 use crate::base::values::{self, boolean, choice, number};
 use crate::config::format::Row;
 use crate::config::format::document::Document;
-use crate::config::settings::{AdminSettings, Boot, LogSettings, ProxySettings, StoreSettings};
+use crate::config::settings::{AdminSettings, Boot, FleetSettings, LogSettings, ProxySettings, StoreSettings};
 use crate::config::{Severity, Vault};
 
 pub fn read(reader: &Reader<'_>, document: &Document<'_>, top: &Row<'_>, store: &Row<'_>, proxy: &Row<'_>) -> Boot {
     let (state_dir, vault) = read_state(reader, top);
     let watch = |text: &str| choice(text, &[("events", true), ("poll", false)]);
+    let store = read_store(reader, store, document.has("fleet"));
     Boot {
+        fleet: store.is_fleet.then(|| read_fleet(&document.table("fleet"), &store)),
         listen: top.get("listen", addresses::listen).unwrap_or((Ipv4Addr::LOCALHOST, 8080).into()),
         decides_only: decides_only(top),
         workers: top.get("workers", |text| number(text, 0..=1024)).unwrap_or(0) as usize,
         file_events: top.get("watch", watch).unwrap_or(true),
         tls: server_tls(reader, document, "tls"),
-        store: read_store(reader, store),
+        store,
         proxy: read_proxy(proxy),
         admin: document.has("admin").then(|| read_admin(reader, document, state_dir.is_some())),
         log: read_log(&document.table("log")),
@@ -97,7 +99,7 @@ fn check_certificates(reader: &Reader<'_>, row: &Row<'_>, name: &str, outcome: a
     }
 }
 
-fn read_store(reader: &Reader<'_>, row: &Row<'_>) -> StoreSettings {
+fn read_store(reader: &Reader<'_>, row: &Row<'_>, is_fleet: bool) -> StoreSettings {
     let mut redis = reader.secret(row, ["url", "url_file"], addresses::redis);
     let username = row.get("username", values::text);
     let password = reader.secret(row, ["password", "password_file"], values::text);
@@ -122,10 +124,24 @@ fn read_store(reader: &Reader<'_>, row: &Row<'_>) -> StoreSettings {
     };
     StoreSettings {
         redis,
+        is_fleet,
         timeout: wait(row, "timeout", 100),
         max_keys: row.get("max_keys", |text| number(text, 1..=1_000_000_000)).unwrap_or(1_000_000) as usize,
         prefix: row.get("prefix", prefix).unwrap_or_else(|| "rate_limit:".to_owned()),
     }
+}
+
+fn read_fleet(row: &Row<'_>, store: &StoreSettings) -> FleetSettings {
+    if store.redis.is_none() && row.is_sound() {
+        let cause = "a fleet keeps its records in Redis";
+        row.error("", Fault::ConflictingSettings.because(cause, "set store.url, or remove the [fleet] table"));
+    }
+    let name = row.get("name", |text| match text.len() <= 128 && !text.contains(char::is_control) {
+        true => values::text(text),
+        false => Err(not_a(text, "a gateway's name", "use one line of up to 128 bytes")),
+    });
+    row.refuse_unknown(&[]);
+    FleetSettings { name }
 }
 
 fn read_proxy(row: &Row<'_>) -> ProxySettings {

@@ -6,8 +6,9 @@ use super::Reader;
 use crate::base::invalid::{Fault, Parsed, not_a};
 use crate::base::{Map, dates, values};
 use crate::config::format::Row;
-use crate::config::{Severity, Tiers};
+use crate::config::{Severity, Tiers, records};
 use crate::identity::clients::{ApiKey, Client, Clients, Fingerprint, SigningSecret, TierId, is_well_formed_key};
+use crate::identity::networks::NetworkMap;
 use crate::identity::{jwt, networks, sealing};
 
 const MAX_NAME_BYTES: usize = 256;
@@ -16,7 +17,9 @@ pub struct Collector<'a> {
     reader: &'a Reader<'a>,
     tiers: &'a Tiers,
     decides_only: bool,
-    clients: Clients,
+    keys: Map<Fingerprint, ApiKey>,
+    ranges: NetworkMap<Client>,
+    signing_secrets: Map<u64, Vec<SigningSecret>>,
     /// Built when the first range needs its client's tier.
     tier_by_subject: Option<Map<u64, (u32, Option<TierId>)>>,
     warned_of_plain_secret: bool,
@@ -28,7 +31,9 @@ impl<'a> Collector<'a> {
             reader,
             tiers,
             decides_only,
-            clients: Clients::default(),
+            keys: Map::default(),
+            ranges: NetworkMap::default(),
+            signing_secrets: Map::default(),
             tier_by_subject: None,
             warned_of_plain_secret: false,
         }
@@ -44,7 +49,7 @@ impl<'a> Collector<'a> {
         self.warn_of_plain_secret(row);
         let Some((key, name)) = key.zip(name) else { return };
         let client = Client::new(&name, tier);
-        match self.clients.keys.entry(key) {
+        match self.keys.entry(key) {
             Entry::Occupied(first) => {
                 let cause = format!("the same key is on line {}, and that row wins", first.get().line);
                 row.report(
@@ -55,11 +60,17 @@ impl<'a> Collector<'a> {
             }
             Entry::Vacant(place) => {
                 if let Some(secret) = secret.filter(|_| active) {
-                    let secrets = self.clients.signing_secrets.entry(client.subject).or_default();
+                    let secrets = self.signing_secrets.entry(client.subject).or_default();
                     secrets.push(SigningSecret { bytes: secret.into_bytes(), key, expires });
                     check_signer(row, &name, self.decides_only);
                 }
-                place.insert(ApiKey { client, expires, active, line: row.line as u32 });
+                place.insert(ApiKey {
+                    client,
+                    expires,
+                    active,
+                    line: row.line as u32,
+                    is_recorded: records::is_label(row.file),
+                });
             }
         }
     }
@@ -71,7 +82,7 @@ impl<'a> Collector<'a> {
         let Some((name, range)) = name.zip(range) else { return };
         let mut client = Client::new(&name, tier);
         client.tier = tier.or_else(|| self.tier_of_keys(client.subject));
-        let owner = self.clients.ranges.entry(range, || client);
+        let owner = self.ranges.entry(range, || client);
         if owner.name != name {
             let cause = format!("{range} already belongs to {}", owner.name);
             row.error("cidr_range", Fault::ConflictingSettings.because(cause, "give a range to one client only"));
@@ -79,14 +90,14 @@ impl<'a> Collector<'a> {
     }
 
     pub fn finish(self) -> Clients {
-        self.clients
+        Clients::new(self.keys, self.ranges, self.signing_secrets)
     }
 
     /// The tier on the client's first row in the clients file.
     fn tier_of_keys(&mut self, subject: u64) -> Option<TierId> {
         let by_subject = self.tier_by_subject.get_or_insert_with(|| {
             let mut by_subject = Map::default();
-            for key in self.clients.keys.values() {
+            for key in self.keys.values() {
                 let row = (key.line, key.client.tier);
                 by_subject.entry(key.client.subject).and_modify(|first| *first = row.min(*first)).or_insert(row);
             }

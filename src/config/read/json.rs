@@ -5,7 +5,7 @@ use serde_json::Value;
 use super::{Reader, clients, lists, policies, tiers};
 use crate::base::invalid::{Fault, Parsed};
 use crate::config::format::{Cell, Row, Schema};
-use crate::config::{FileKind, Report, Setup, Snapshot, Sources};
+use crate::config::{Compiled, FileKind, Report, Setup, Snapshot, Sources};
 
 /// The `type` of a document.
 #[derive(Clone, Copy, Debug, strum::IntoStaticStr, strum::VariantArray)]
@@ -64,7 +64,7 @@ pub fn validate(kind: DocumentKind, body: &[u8], current: &Snapshot) -> Report {
         }
         DocumentKind::Policies => {
             let mut jwt = current.jwt.clone();
-            let Snapshot { tiers, settings, boot, .. } = current;
+            let Compiled { tiers, settings, boot, .. } = &**current;
             let mut collector = policies::Collector::new(&reader, tiers, settings, boot.decides_only, jwt.as_mut());
             each_item("policies", FileKind::Policies, &mut |row| collector.add(row, FileKind::Policies));
         }

@@ -7,6 +7,7 @@ mod clients;
 pub mod json;
 mod lists;
 mod messages;
+mod overlay;
 mod policies;
 mod routes;
 mod settings;
@@ -16,21 +17,25 @@ mod totals;
 
 use std::cell::OnceCell;
 use std::path::{Path, PathBuf};
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::Arc;
 
 pub use tiers::WINDOWS as TIER_WINDOWS;
 
+use self::overlay::Overlay;
 use super::format::document::Document;
-use super::format::{Row, Schema, Table, Text};
+use super::format::{Cell, Row, Schema, Table, Text};
+use super::records::{Held, Records, Topic};
+use super::settings::{Boot, Settings};
 use super::sources::Content;
-use super::{FileKind, Report, Setup, Snapshot, Sources, Vault};
+use super::{Compiled, FileKind, Report, Setup, Snapshot, Sources, Vault};
 use crate::base::invalid::{Fault, Parsed};
 use crate::base::masking::mask;
 use crate::base::values;
+use crate::identity::networks;
 use crate::identity::sealing::{self, Keyring};
 use crate::policy::Policies;
 
-const TABLES: [&str; 16] = [
+const TABLES: [&str; 17] = [
     "tls",
     "identity",
     "tiers",
@@ -47,13 +52,44 @@ const TABLES: [&str; 16] = [
     "cors",
     "bans",
     "retention",
+    "fleet",
 ];
 
 /// Reads every file. There is a snapshot unless the report holds an error.
 pub fn load(setup: &Setup, sources: &Sources) -> (Option<Snapshot>, Report) {
+    load_with(setup, sources, &Records::default())
+}
+
+/// The same with a fleet's records above the files. Each record is left with what was found of it.
+pub fn load_with(setup: &Setup, sources: &Sources, records: &Records) -> (Option<Snapshot>, Report) {
     let report = Report::default();
-    let snapshot = Reader::new(setup, sources, &report).snapshot().filter(|_| report.is_usable());
+    let snapshot = Reader { records: Some(records), ..Reader::new(setup, sources, &report) }
+        .snapshot(records)
+        .filter(|_| report.is_usable());
     (snapshot, report)
+}
+
+/// `current` with the keys of these records, without reading anything again. `None` if it takes a whole load.
+pub fn add_keys(setup: &Setup, current: &Snapshot, new: &[&Held]) -> Option<Snapshot> {
+    let (sources, report) = (Sources::default(), Report::default());
+    let reader = Reader::new(setup, &sources, &report);
+    reader.vault.get_or_init(|| current.boot.vault.clone());
+    let mut clients = clients::Collector::new(&reader, &current.tiers, current.boot.decides_only);
+    for held in new {
+        let is_new_key = held.record.topic == Topic::Key && held.record.base.is_none();
+        clients.add_key(&reader.row_of(held, 1, &[]).filter(|_| is_new_key)?);
+    }
+    let clients = current.clients.with_keys_of(&clients.finish()).filter(|_| report.is_valid())?;
+    Some(current.with_clients(clients))
+}
+
+/// What a process starts with, which can be had even when the rest of the configuration is invalid.
+pub fn locate_boot(setup: &Setup) -> Option<Boot> {
+    let (sources, report) = (Sources::default(), Report::default());
+    let reader = Reader::new(setup, &sources, &report);
+    let document = reader.document()?;
+    let [top, store, proxy] = ["", "store", "proxy"].map(|name| document.table(name));
+    Some(boot::read(&reader, &document, &top, &store, &proxy))
 }
 
 /// For commands that need a usable configuration and no more.
@@ -87,38 +123,62 @@ struct Reader<'a> {
     report: &'a Report,
     vault: OnceCell<Vault>,
     keyring: OnceCell<Parsed<Keyring>>,
+    records: Option<&'a Records>,
+    /// Set only in a fleet.
+    overlay: OnceCell<Overlay>,
 }
 
 impl<'a> Reader<'a> {
     fn new(setup: &'a Setup, sources: &'a Sources, report: &'a Report) -> Self {
-        Self { setup, sources, report, vault: OnceCell::new(), keyring: OnceCell::new() }
+        Self {
+            setup,
+            sources,
+            report,
+            vault: OnceCell::new(),
+            keyring: OnceCell::new(),
+            records: None,
+            overlay: OnceCell::new(),
+        }
     }
 
-    fn snapshot(&self) -> Option<Snapshot> {
-        static GENERATION: AtomicU64 = AtomicU64::new(1);
+    fn snapshot(&self, records: &Records) -> Option<Snapshot> {
         let document = self.document()?;
         let [top, store, proxy] = ["", "store", "proxy"].map(|name| document.table(name));
         let boot = boot::read(self, &document, &top, &store, &proxy);
-        let tiers = tiers::read(&document);
-        let (settings, mut jwt, preflight_policy) = settings::read(self, &document, &top, &store, &boot, &tiers);
+        let paths = self.paths(&document);
+        if boot.fleet.is_some() || !records.is_empty() {
+            self.overlay.get_or_init(|| Overlay::new(records, paths.clone()));
+        }
+        let tiers = tiers::read(self, &document);
+        let (mut settings, mut jwt, preflight_policy) = settings::read(self, &document, &top, &store, &boot, &tiers);
         let routes = routes::read(self, &document, &top, &proxy, settings.case_sensitive);
         top.refuse_unknown(&TABLES);
         proxy.refuse_unknown(&[]);
         store.refuse_unknown(&[]);
-        let paths = self.paths(&document);
+        self.lay_contact(&mut settings);
         let rows = |kind: FileKind, visit: &mut dyn FnMut(&Row<'_>)| self.each_row(&paths, kind, visit);
+        let laid_rows = |topic: Topic, name: &dyn Fn(&Row<'_>) -> Option<String>, visit: &mut dyn FnMut(&Row<'_>)| {
+            rows(topic.files()[0], &mut |row| self.visit_laid(topic, row, || name(row), &mut *visit));
+            self.further_rows(topic).for_each(|row| visit(&row));
+        };
 
         let mut clients = clients::Collector::new(self, &tiers, boot.decides_only);
-        rows(FileKind::Clients, &mut |row| clients.add_key(row));
-        rows(FileKind::ClientCidr, &mut |row| clients.add_range(row));
+        laid_rows(Topic::Key, &|row| self.key_id(row), &mut |row| clients.add_key(row));
+        rows(FileKind::ClientCidr, &mut |row| {
+            self.count_row(row);
+            clients.add_range(row);
+        });
         let clients = clients.finish();
 
         let mut lists = lists::Collector::default();
-        rows(FileKind::Blocklist, &mut |row| lists.block(row));
-        rows(FileKind::Allowlist, &mut |row| lists.allow(row));
+        let network = |row: &Row<'_>| networks::parse(row.text("ip_or_cidr")?).ok().map(networks::format);
+        laid_rows(Topic::Blocklist, &network, &mut |row| lists.block(row));
+        laid_rows(Topic::Allowlist, &network, &mut |row| lists.allow(row));
 
         let mut messages = super::templates::Messages::default();
-        rows(FileKind::Messages, &mut |row| messages::add(&mut messages, row));
+        laid_rows(Topic::Message, &|row| row.text("block_type").map(str::to_lowercase), &mut |row| {
+            messages::add(&mut messages, row);
+        });
 
         let mut policies = policies::Collector::new(self, &tiers, &settings, boot.decides_only, jwt.as_mut());
         document.array("policy").for_each(|row| policies.add(&row, FileKind::Settings));
@@ -127,10 +187,11 @@ impl<'a> Reader<'a> {
             policies.add(row, FileKind::Policies);
             limits.add(row);
         });
+        self.further_rows(Topic::Policy).for_each(|row| policies.add(&row, FileKind::Policies));
         let (policies, definitions) = policies.finish();
 
-        let snapshot = Snapshot {
-            generation: GENERATION.fetch_add(1, Relaxed),
+        let (recorded, files_digest) = self.overlay.get().map(|overlay| overlay.outcome(records)).unwrap_or_default();
+        let compiled = Compiled {
             policies: Policies::new(policies),
             allowlist: lists.allowed,
             blocklist: lists.blocked,
@@ -139,16 +200,25 @@ impl<'a> Reader<'a> {
             settings,
             jwt,
             tiers,
-            clients,
             preflight_policy,
             definitions,
             messages,
             paths,
+            recorded,
+            files_digest,
         };
+        let snapshot = Snapshot::new(clients, Arc::new(compiled));
         if self.report.is_usable() {
             advice::give(&snapshot, self.report);
         }
         Some(snapshot)
+    }
+
+    fn lay_contact(&self, settings: &mut Settings) {
+        let cell = Cell { name: "email", text: settings.contact_email.clone().into(), ..Cell::default() };
+        let row = Row::new("", 1, "", vec![cell], self.report);
+        let take = |row: &Row<'_>| settings.contact_email = row.text("email").unwrap_or("").to_owned();
+        self.visit_laid(Topic::Contact, &row, || Some("email".to_owned()), take);
     }
 
     fn document(&self) -> Option<Document<'a>> {
@@ -197,7 +267,7 @@ impl<'a> Reader<'a> {
         })
     }
 
-    fn existing(&self, path: &Path) -> Parsed<std::sync::Arc<Vec<u8>>> {
+    fn existing(&self, path: &Path) -> Parsed<Arc<Vec<u8>>> {
         let absent =
             || Fault::FileError.because(format!("{} does not exist", path.display()), "create it or mend the path");
         self.content(path)?.ok_or_else(absent)

@@ -2,11 +2,13 @@
 
 use std::sync::Arc;
 
+use super::overlay::Laid;
 use super::{Reader, clients, tiers};
 use crate::base::Map;
 use crate::base::invalid::{Fault, Parsed, not_a, quoted};
 use crate::base::values::{self, list, number};
 use crate::config::format::{Cell, Row, Schema};
+use crate::config::records::{self, Topic};
 use crate::config::settings::Settings;
 use crate::config::{Definition, FileKind, Severity, Tiers};
 use crate::identity::clients::{Client, Fingerprint};
@@ -120,6 +122,13 @@ impl<'a> Collector<'a> {
             return;
         }
         policy.id = given_id.unwrap_or_else(|| derived_id(&policy, row, can_match));
+        if file.is_some() && !records::is_label(row.file) {
+            match self.reader.lay(Topic::Policy, row, || Some(policy.id.clone())) {
+                Laid::Kept => {}
+                Laid::Removed => return,
+                Laid::Replaced(recorded) => return self.add(&recorded, FileKind::Policies),
+            }
+        }
         policy.limits = rules.into_iter().map(|rule| Limit::new(&policy.id, rule)).collect();
         self.check_parts(row, &policy);
         self.check_reply_use(row, &policy);

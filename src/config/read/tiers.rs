@@ -1,10 +1,13 @@
 //! Tiers, and the checks that any list of rates must pass.
 
+use super::Reader;
+use super::overlay::Laid;
 use crate::base::clock::{DAY, HOUR, MINUTE, SECOND};
 use crate::base::invalid::Fault;
 use crate::base::values::number;
-use crate::config::format::Row;
 use crate::config::format::document::Document;
+use crate::config::format::{Cell, Row};
+use crate::config::records::Topic;
 use crate::config::{Severity, Tier, Tiers};
 use crate::limit::{MAX_LIMIT, Rate, Window};
 
@@ -13,16 +16,26 @@ pub const WINDOWS: [(&str, u64); 4] = [("second", SECOND), ("minute", MINUTE), (
 const STANDARD: [(&str, u64); 5] = [("free", 1), ("basic", 5), ("standard", 10), ("premium", 50), ("enterprise", 100)];
 const MAX_TIERS: usize = 1000;
 
-pub fn read(document: &Document<'_>) -> Tiers {
-    if document.has("tiers") { from_rows(document.tables_in("tiers")) } else { built_in() }
-}
-
-fn built_in() -> Tiers {
-    let tier = |(name, per_second): (&str, u64)| {
-        let rate = |(power, (_, millis))| Rate { limit: per_second * 10u64.pow(power), window: Window::Millis(millis) };
-        Tier { name: name.to_owned(), rates: (0..).zip(WINDOWS).map(rate).collect() }
-    };
-    Tiers(STANDARD.map(tier).into())
+pub fn read(reader: &Reader<'_>, document: &Document<'_>) -> Tiers {
+    let built_in = STANDARD.into_iter().filter(|_| !document.has("tiers")).map(|(name, per_second)| {
+        let limit = |power| (per_second * 10u64.pow(power)).to_string().into();
+        let cells =
+            (0..).zip(WINDOWS).map(|(power, (name, _))| Cell { name, line: 1, text: limit(power), ..Cell::default() });
+        (name, Row::new("the built-in tiers", 1, &format!("tiers.{name}."), cells.collect(), reader.report))
+    });
+    let laid = document.tables_in("tiers").chain(built_in).filter_map(|(name, row)| {
+        match reader.lay(Topic::Tier, &row, || Some(name.trim().to_lowercase())) {
+            Laid::Kept => Some((name, row)),
+            Laid::Replaced(recorded) => Some((name, *recorded)),
+            Laid::Removed => None,
+        }
+    });
+    let tiers = from_rows(laid);
+    // A tier is made only in the file, so a record of one that this gateway lacks is a fault.
+    for row in reader.further_rows(Topic::Tier) {
+        row.error("", Fault::UnknownTier.because("this gateway's file has no such tier", "add it to [tiers]"));
+    }
+    tiers
 }
 
 pub fn from_rows<'a>(rows: impl Iterator<Item = (&'a str, Row<'a>)>) -> Tiers {

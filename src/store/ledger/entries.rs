@@ -22,6 +22,10 @@ pub struct Entries {
     pub blocks_changed: bool,
     /// API keys whose revocation was ended by another process.
     pub restored: HashSet<Fingerprint>,
+    /// The settings that have changed since the configuration was last given them.
+    pub changed_settings: HashSet<Fingerprint>,
+    /// For each kind, how often an entry has changed.
+    pub serials: [u64; Kind::VARIANTS.len()],
 }
 
 impl Entries {
@@ -53,9 +57,17 @@ impl Entries {
         self.tables.iter().map(Map::len).sum()
     }
 
+    pub fn count_of(&self, kind: Kind) -> usize {
+        self.tables[kind as usize].len()
+    }
+
+    pub fn next_version(&self, key: Key, now: u64) -> u64 {
+        self.get(key).map_or(now, |known| known.version.saturating_add(1).max(now))
+    }
+
     /// Records a decision made here, above whatever was known.
     pub fn decide(&mut self, key: Key, mut record: Record, now: u64) {
-        let version = self.get(key).map_or(now, |known| known.version.saturating_add(1).max(now));
+        let version = self.next_version(key, now);
         // In format 1 of the file and of Redis, the date is the version.
         if let Record::Block(block) = &mut record {
             block.added_at = version;
@@ -123,6 +135,8 @@ impl Entries {
     fn put(&mut self, key: Key, entry: Entry) {
         self.tables[key.kind as usize].insert(key.subject, entry);
         self.blocks_changed |= Kind::REFUSING.contains(&key.kind);
+        self.serials[key.kind as usize] += 1;
+        self.changed_settings.extend((key.kind == Kind::Setting).then_some(key.subject));
         self.unsaved.insert(key);
         self.note_unposted(key);
     }

@@ -19,6 +19,16 @@ pub enum Kind {
     Revocation,
     /// A key that some gateway's file has turned inactive. Unlike a revocation, it ends when the file says so.
     Suspension,
+    /// From here on they are a fleet's, and sealed. This one shows which master key the fleet has.
+    Founding,
+    /// A key, tier, policy, list entry or message.
+    Setting,
+    /// One of the last changes to those.
+    Version,
+    /// An admin user or an automation token.
+    Account,
+    /// What a login leaves for a while.
+    Session,
 }
 
 impl Kind {
@@ -37,8 +47,9 @@ impl Kind {
     /// How many may be in force. As many endings are remembered.
     pub fn capacity(self) -> usize {
         match self {
-            Self::Revocation => 1_000_000,
-            Self::Block | Self::Ban | Self::Suspension => 100_000,
+            Self::Revocation | Self::Setting => 1_000_000,
+            Self::Block | Self::Ban | Self::Suspension | Self::Account | Self::Session => 100_000,
+            Self::Founding | Self::Version => 100,
         }
     }
 }
@@ -86,6 +97,11 @@ pub enum Record {
     /// on those that still have it.
     Ended,
     Block(Block),
+    /// The ledger does not look inside.
+    Sealed {
+        text: String,
+        expires: Option<u64>,
+    },
 }
 
 /// An entry as the disk and Redis hold it.
@@ -109,7 +125,14 @@ impl Entry {
     pub fn block(&self) -> Option<&Block> {
         match &self.record {
             Record::Block(block) => Some(block),
-            Record::Ended => None,
+            Record::Ended | Record::Sealed { .. } => None,
+        }
+    }
+
+    pub fn sealed(&self) -> Option<&str> {
+        match &self.record {
+            Record::Sealed { text, .. } if !text.is_empty() => Some(text),
+            _ => None,
         }
     }
 
@@ -118,13 +141,17 @@ impl Entry {
     }
 
     pub fn ran_out_by(&self, time: u64) -> bool {
-        self.block().is_some_and(|block| !block.is_active(time))
+        match &self.record {
+            Record::Ended => false,
+            Record::Block(block) => !block.is_active(time),
+            Record::Sealed { expires, .. } => expires.is_some_and(|expires| expires <= time),
+        }
     }
 
     /// What is left of a block that has run out. It may have replaced a lasting one, which must not come back; a ban
-    /// replaces only a ban, and leaves nothing.
+    /// replaces only a ban, and leaves nothing. Nor does a session.
     pub fn remains(&self, kind: Kind) -> Option<Self> {
-        (kind != Kind::Ban).then(|| Self::ended(self.version))
+        (!matches!(kind, Kind::Ban | Kind::Session)).then(|| Self::ended(self.version))
     }
 
     /// One line of JSON.

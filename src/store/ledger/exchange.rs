@@ -5,7 +5,7 @@ use std::collections::HashSet;
 use parking_lot::Mutex;
 
 use super::entries::Entries;
-use super::entry::{Entry, Key};
+use super::entry::{Entry, Key, Kind};
 use super::mirror::Mirror;
 use crate::identity::clients::Fingerprint;
 use crate::store::Unavailable;
@@ -46,6 +46,30 @@ impl Exchange {
         Err(Unavailable)
     }
 
+    /// Posts what `compose` gives, and takes it in only once Redis has it. `compose` sees everything that was posted
+    /// before, and the result is `false` if it declines.
+    pub async fn commit(
+        &mut self,
+        board: &Board<'_>,
+        entries: &Mutex<Entries>,
+        compose: impl Fn(&Entries) -> Option<Vec<(Key, Entry)>>,
+        now: u64,
+    ) -> Result<bool, Unavailable> {
+        for _ in 0..MAX_POSTS {
+            let mark = self.catch_up(board, entries, now).await?;
+            let Some(words) = compose(&entries.lock()) else { return Ok(false) };
+            let mut post = Post::new();
+            post.entries.extend(words.iter().map(|(key, entry)| (key.field(), entry.encode(*key))));
+            let posting = board.post(&mark, &post).await?;
+            if !matches!(posting, Posting::Overtaken) {
+                self.take_in(post, &mut entries.lock(), now);
+                self.seen.take_if(|_| matches!(posting, Posting::AddedToNothing));
+                return Ok(true);
+            }
+        }
+        Err(Unavailable)
+    }
+
     async fn catch_up(&mut self, board: &Board<'_>, entries: &Mutex<Entries>, now: u64) -> Result<Mark, Unavailable> {
         let mark = board.mark().await?;
         if entries.lock().unposted.is_none() {
@@ -64,7 +88,8 @@ impl Exchange {
         entries.unposted = Some(entries.all().map(|(key, _)| key).collect());
         self.mirror = Mirror::default();
         self.take_in(everything, entries, now);
-        self.unmirrored = entries.all().map(|(key, _)| key.subject).chain(self.mirror.subjects()).collect();
+        let refusing = Kind::REFUSING.into_iter().flat_map(|kind| entries.of_kind(kind));
+        self.unmirrored = refusing.map(|(key, _)| key.subject).chain(self.mirror.subjects()).collect();
         Ok(mark)
     }
 
@@ -81,7 +106,7 @@ impl Exchange {
     /// The next post and the keys in it, or `None` if Redis lacks nothing.
     fn compose(&mut self, entries: &mut Entries, now: u64) -> Option<(Post, Vec<Key>)> {
         let keys: Vec<Key> = entries.unposted.as_ref()?.iter().take(ENTRIES_IN_A_POST).copied().collect();
-        self.unmirrored.extend(keys.iter().map(|key| key.subject));
+        self.unmirrored.extend(keys.iter().filter(|key| Kind::REFUSING.contains(&key.kind)).map(|key| key.subject));
         let mut post = Post::new();
         for key in &keys {
             post.entries.push((key.field(), entries.get(*key).map(|entry| entry.encode(*key)).unwrap_or_default()));

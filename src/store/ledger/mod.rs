@@ -1,4 +1,4 @@
-//! What admins have decided: blocks, bans and revocations, and the ends of them.
+//! What admins have decided: blocks, bans, revocations and a fleet's records, and the ends of them.
 //!
 //! Each thing has one entry, and entries merge by version. So this process, the state folder and Redis may hear of a
 //! decision in any order, or twice, and come to agree. Time is passed in, and nothing here starts a thread.
@@ -9,6 +9,7 @@ mod exchange;
 mod folder;
 mod logbook;
 mod mirror;
+mod sealed;
 mod sheet;
 
 use std::io;
@@ -23,12 +24,14 @@ use parking_lot::Mutex;
 use tokio::sync::Notify;
 
 use self::entries::Entries;
-use self::entry::{Entry, GRACE, Key, Kind, Record};
+pub use self::entry::Kind;
+use self::entry::{Entry, GRACE, Key, Record};
 use self::exchange::Exchange;
 use self::folder::Folder;
+pub use self::sealed::Word;
 use super::redis::Board;
 use super::{Counters, Unavailable};
-use crate::base::clock::{MINUTE, Throttle};
+use crate::base::clock::{HOUR, MINUTE, Throttle};
 use crate::identity::blocks::{Block, BlockKind, BlockSet};
 use crate::identity::clients::Fingerprint;
 
@@ -50,6 +53,7 @@ pub struct Ledger {
     exchange: tokio::sync::Mutex<Exchange>,
     decided: Notify,
     disk_log: Throttle,
+    session_sweeps: Throttle,
 }
 
 #[derive(Default)]
@@ -105,7 +109,11 @@ impl Ledger {
 
     /// Takes in what a command has added to the folder, sweeps what has run out, and saves what the disk refused before.
     pub fn tend(&self, now: u64) {
-        self.change(now, |_| ());
+        self.change(now, |entries| {
+            if self.session_sweeps.allow(now, HOUR) {
+                entries.sweep(Kind::Session, now);
+            }
+        });
     }
 
     /// Puts blocks or bans in force, each in place of any earlier one of its kind for its source.
@@ -203,9 +211,13 @@ impl Ledger {
         let _ = tokio::time::timeout(longest, self.decided.notified()).await;
     }
 
+    /// Tells this gateway's state folder from all others.
+    pub fn origin(&self) -> String {
+        self.keeping.lock().folder.as_ref().map(|own| own.logbook.origin.clone()).unwrap_or_default()
+    }
+
     fn suspension_reason(&self) -> String {
-        let keeping = self.keeping.lock();
-        format!("inactive in the file of gateway {}", keeping.folder.as_ref().map_or("", |own| &own.logbook.origin))
+        format!("inactive in the file of gateway {}", self.origin())
     }
 
     fn decide<T>(&self, now: u64, decide: impl FnOnce(&mut Entries) -> T) -> (T, Saved) {

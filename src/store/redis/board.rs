@@ -17,6 +17,8 @@ const POST: &str = include_str!("post.lua");
 const TTL: u64 = 30 * DAY;
 const POST_TTL: u64 = MINUTE;
 
+type Fields = Vec<(Vec<u8>, Vec<u8>)>;
+
 /// Stands for one state of the board. It is empty if nothing is posted.
 #[derive(Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Mark(String);
@@ -106,12 +108,29 @@ impl<'a> Board<'a> {
     }
 
     async fn read_hash(&self, name: &str) -> Result<Vec<(String, String)>, Unavailable> {
-        let fields: Vec<(Vec<u8>, Vec<u8>)> = self.query(cmd("HGETALL").arg(self.key(name))).await?;
+        let paged = if self.link.router.redis.is_fleet { self.read_pages(name).await.ok() } else { None };
+        let fields = match paged {
+            Some(fields) => fields,
+            None => self.query(cmd("HGETALL").arg(self.key(name))).await?,
+        };
         let text = |(field, value)| String::from_utf8(field).ok().zip(String::from_utf8(value).ok());
         Ok(fields.into_iter().filter_map(text).collect())
     }
 
-    fn key(&self, name: &str) -> String {
+    /// A fleet's entries are many, and reading them at once would hold up every request that Redis has to decide.
+    async fn read_pages(&self, name: &str) -> Result<Fields, Unavailable> {
+        let (mut cursor, mut fields) = ("0".to_owned(), Fields::new());
+        loop {
+            let page: Fields;
+            (cursor, page) = self.query(cmd("HSCAN").arg(self.key(name)).arg(cursor).arg("COUNT").arg(1000)).await?;
+            fields.extend(page);
+            if cursor == "0" {
+                return Ok(fields);
+            }
+        }
+    }
+
+    pub(super) fn key(&self, name: &str) -> String {
         format!("{}{{fleet}}:{name}", self.prefix)
     }
 
@@ -119,7 +138,7 @@ impl<'a> Board<'a> {
         self.key(&format!("2:after:{}", mark.0))
     }
 
-    async fn query<T: FromRedisValue>(&self, command: &Cmd) -> Result<T, Unavailable> {
+    pub(super) async fn query<T: FromRedisValue>(&self, command: &Cmd) -> Result<T, Unavailable> {
         self.link.command(self.slot, command).await.map_err(|_| Unavailable)
     }
 }

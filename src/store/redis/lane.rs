@@ -34,7 +34,7 @@ pub enum Manner {
 pub enum Outcome {
     Decided(Answers),
     /// Nothing was done.
-    Redirected(Work, Redirect),
+    Redirected(Box<Work>, Redirect),
 }
 
 /// `done` is dropped if Redis does not decide the work.
@@ -155,7 +155,7 @@ fn deliver(shard: &Shard, calls: Vec<Call>, waiting: Waiting) -> Vec<(Work, Answ
             }
             Some(Err(error)) => {
                 let Some(redirect) = shard.judge(&error) else { continue };
-                jobs.for_each(|(work, done)| drop(done.send(Outcome::Redirected(work, redirect.clone()))));
+                jobs.for_each(|(work, done)| drop(done.send(Outcome::Redirected(Box::new(work), redirect.clone()))));
             }
             None => {}
         }

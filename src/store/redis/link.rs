@@ -124,7 +124,7 @@ impl Link {
         let outcome = self.router.table().lane(work.slot)?.submit(work, Manner::Usual, deadline)?;
         match outcome.await.ok()? {
             Outcome::Decided(answers) => Some(answers),
-            Outcome::Redirected(work, redirect) => self.follow(work, redirect, deadline).await,
+            Outcome::Redirected(work, redirect) => self.follow(*work, redirect, deadline).await,
         }
     }
 
@@ -144,7 +144,7 @@ impl Link {
                 work.slot = Some(slot);
                 match timeout_at(deadline, self.resubmit(work, &redirect)?).await.ok()?.ok()? {
                     Outcome::Decided(answers) => return Some(answers),
-                    Outcome::Redirected(again, next) => (work, redirect) = (again, next),
+                    Outcome::Redirected(again, next) => (work, redirect) = (*again, next),
                 }
             }
             self.router.table().lane(Some(slot))?.shard.condition.note_failure(unsettled(slot));

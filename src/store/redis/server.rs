@@ -11,6 +11,7 @@ use crate::config::settings::{RedisSettings, StoreSettings};
 pub struct Redis {
     pub(super) dialer: Dialer,
     pub(super) prefix: String,
+    pub(super) is_fleet: bool,
     pub(super) timeout: Duration,
     pub(super) time: Steady,
     /// Whether the scripts go by `time`, as in tests, and not by Redis's clock.
@@ -26,6 +27,7 @@ impl Redis {
         Self {
             dialer: Dialer::new(settings.clone()),
             prefix: store.prefix.clone(),
+            is_fleet: store.is_fleet,
             timeout: store.timeout,
             time: Steady::new(clock),
             dictates_time: clock.is_manual(),

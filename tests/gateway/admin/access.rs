@@ -8,11 +8,12 @@ const ROUTES: [&str; 4] = [
      GET /admin/audit, GET /admin/alerts, GET /admin/rate-limits/{client}, GET /admin/rate-limits/tier/{tier}, \
      POST /admin/explain, GET /admin/blocks, GET /admin/lists, GET /admin/clients, GET /admin/policies, \
      POST /admin/policies/validate, GET /admin/policies/stats, GET /admin/policies/history, \
-     GET /admin/policies/history/{version}, GET /admin/error-messages/{type}, POST /admin/logout",
+     GET /admin/policies/history/{version}, GET /admin/error-messages/{type}, GET /admin/fleet, \
+     POST /admin/logout",
     "POST /admin/rate-limits/{client}/reset, POST /admin/blocks, DELETE /admin/blocks, POST /admin/allowlist/add, \
      DELETE /admin/allowlist/remove, POST /admin/blocklist/add, DELETE /admin/blocklist/remove",
     "GET /admin/tokens, POST /admin/tokens, DELETE /admin/tokens/{id}, PUT /admin/rate-limits/tier/{tier}, \
-     POST /admin/clients, DELETE /admin/clients, POST /admin/clients/restore, \
+     POST /admin/clients, PATCH /admin/clients, DELETE /admin/clients, POST /admin/clients/restore, \
      PUT /admin/policies/{id}, DELETE /admin/policies/{id}, \
      POST /admin/policies/reload, POST /admin/policies/rollback, PUT /admin/error-messages/{type}, \
      POST /admin/error-messages/{type}/reset, PUT /admin/error-messages/contact-email",

@@ -131,3 +131,24 @@ fn a_damaged_or_torn_ledger_loses_only_its_bad_lines() {
     }
     assert!(site.read("state/ledger.v1.jsonl.corrupt").contains("garbage"));
 }
+
+#[test]
+fn a_clients_tier_and_expiry_are_changed_in_its_rows() {
+    let site = Site::new("")
+        .with_admin()
+        .file("clients.csv", "api_key,client_name,tier\na,acme,free\nb,acme,free\nc,shop,free\n");
+    let gateway = site.start();
+    let admin = site.log_in(&gateway, "admin");
+    let limits =
+        || ["a", "b", "c"].map(|key| gateway.get("/").key(key).send().field("X-RateLimit-Limit").map(str::to_owned));
+    admin.ok("PATCH", "/admin/clients", json!({"clientName": "acme", "tier": "Basic", "expires": "2020-01-01"}));
+    assert_eq!(limits(), [None, None, Some("1".to_owned())]);
+    admin.ok("PATCH", "/admin/clients", json!({"clientName": "acme", "expires": null}));
+    assert_eq!(limits(), ["5", "5", "1"].map(|limit| Some(limit.to_owned())));
+    let bodies = [
+        json!({"clientName": "acme", "tier": "gold"}),
+        json!({"clientName": "acme"}),
+        json!({"clientName": "x", "tier": "free"}),
+    ];
+    assert_eq!(bodies.map(|body| admin.send("PATCH", "/admin/clients", body).status()), [400, 400, 404]);
+}

@@ -163,7 +163,7 @@ fn gateways_of_format_1_are_heard_and_told_but_cannot_undo_a_revocation() {
 fn one_more_change_is_exchanged_alone_and_evicted_entries_are_posted_again() {
     let redis = Redis::start();
     let site = site_on(&redis);
-    let (boot, now) = (gateway::config::read::load_usable(&site.setup()).unwrap().boot, site.clock.now());
+    let (boot, now) = (gateway::config::read::load_usable(&site.setup()).unwrap().boot.clone(), site.clock.now());
     let block = |number: usize| {
         let (source, reason, added_by) = (format!("client-{number}"), String::new(), "ann".to_owned());
         Block { kind: BlockKind::Client, source, reason, added_at: now, expires: None, added_by }

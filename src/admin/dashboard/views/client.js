@@ -10,6 +10,7 @@ import {
   clientLink,
   code,
   duration,
+  fleetScope,
   moment,
   muted,
   notice,
@@ -114,7 +115,7 @@ function endpoints(rows) {
     ["Endpoint", (row) => code(row.endpoint)],
     ...COUNT_COLUMNS,
   ]);
-  return card("The last 24 hours", scope(), content);
+  return card("The last 24 hours", fleetScope(), content);
 }
 
 /** @param {Standing} standing */

@@ -3,7 +3,7 @@
 import { call } from "../api.js";
 import { h, update } from "../dom.js";
 import { field, form, labelled, submit } from "../forms.js";
-import { badge, card, clientLink, code, muted, notice, quota, scope, table } from "../widgets.js";
+import { badge, card, clientLink, code, muted, notice, quota, recorded, scope, table } from "../widgets.js";
 
 /** @import { Counter, View } from "../api.js" */
 /**
@@ -15,6 +15,7 @@ import { badge, card, clientLink, code, muted, notice, quota, scope, table } fro
  * @property {string} reason
  * @property {string} limit
  * @property {string} per
+ * @property {string} source
  * @property {Counter[]} counters
  */
 /**
@@ -25,10 +26,11 @@ import { badge, card, clientLink, code, muted, notice, quota, scope, table } fro
  * @property {string} client
  * @property {string} identifiedBy
  * @property {string | null} tier
+ * @property {string | null} keySource
  * @property {string} address
  * @property {string[]} paths
  * @property {{name: string, upstreams: string[]} | null} route
- * @property {{list: string, entry: string, description: string}[]} lists
+ * @property {{list: string, entry: string, description: string, source: string}[]} lists
  * @property {{layer: string, candidates: Candidate[]}[]} layers
  */
 
@@ -76,11 +78,13 @@ function show(found) {
   const fact = (name, ...value) => [h("dt", {}, name), h("dd", {}, value)];
   const by = muted(` by ${found.identifiedBy.replace("_", " ")}${found.tier ? `, tier ${found.tier}` : ""}`);
   const facts = [
-    fact("Client", clientLink(found.client), by),
+    fact("Client", clientLink(found.client), by, recorded(found.keySource)),
     fact("Address", found.address),
     ...found.paths.map((path) => fact("Path read as", code(path))),
     ...(found.route ? [fact("Route", code(found.route.name), muted(` to ${found.route.upstreams.join(", ")}`))] : []),
-    ...found.lists.map((hit) => fact(`On the ${hit.list}`, code(hit.entry), ` ${hit.description}`)),
+    ...found.lists.map((hit) =>
+      fact(`On the ${hit.list}`, code(hit.entry), ` ${hit.description}`, recorded(hit.source)),
+    ),
   ];
   return [
     notice((found.status ?? 200) === 200 ? "good" : "bad", verdict, ` ${found.reason}`),
@@ -94,7 +98,7 @@ function contest(candidates) {
   const mark = (/** @type {Candidate} */ { won, shadow }) =>
     !won ? badge("passed over") : shadow ? badge("shadow", "shadow") : badge("applies", "good");
   return table(candidates, (row) => row.policy, "", [
-    ["Policy", (row) => [row.policy, " ", mark(row)]],
+    ["Policy", (row) => [row.policy, " ", mark(row), recorded(row.source)]],
     ["Score", (row) => row.score, "number"],
     ["Why", (row) => row.reason],
     ["Limit", (row) => (row.counters.length > 0 ? row.counters.map(quota) : `${row.limit} per ${row.per}`)],

@@ -1,9 +1,9 @@
 // The versions of the configuration: what each changed, and going back to one.
 
-import { call, can, get } from "../api.js";
+import { call, can, get, session } from "../api.js";
 import { h, update } from "../dom.js";
 import { ask, button, reasonField, submit } from "../forms.js";
-import { badge, card, moment, muted, scope, table } from "../widgets.js";
+import { badge, card, fleetScope, moment, muted, table } from "../widgets.js";
 
 /** @import { View } from "../api.js" */
 /** @typedef {{version: number, time: string, by: string, action: string}} Version */
@@ -15,7 +15,7 @@ export function versions(chosen) {
   let shown = 0;
   return {
     title: "History",
-    body: [card("Versions", [muted("the last ten"), scope()], list), changes],
+    body: [card("Versions", [muted("the last ten"), fleetScope()], list), changes],
     async refresh() {
       /** @type {{history: Version[], currentVersion: number}} */
       const { history, currentVersion } = await get("policies/history");
@@ -57,7 +57,10 @@ function rollBack(version) {
   const warning = h(
     "p",
     {},
-    "Every file goes back to what it held then, as a new version. Revoked keys stay revoked, and blocks stay.",
+    session.administeredAsOne
+      ? "The fleet's records go back to what they were then"
+      : "Every file goes back to what it held then",
+    ", as a new version. Revoked keys stay revoked, and blocks stay.",
   );
   ask(`Roll back to version ${version}?`, [warning, reasonField()], submit("Roll back", "danger"), async (why) => {
     await call("POST", "policies/rollback", { version, ...why });

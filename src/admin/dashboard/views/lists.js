@@ -3,10 +3,10 @@
 import { call, can, get } from "../api.js";
 import { h, update } from "../dom.js";
 import { ask, button, field, form, reasonField, searchBox, submit } from "../forms.js";
-import { card, code, moment, muted, number, PAGE, scope, table } from "../widgets.js";
+import { card, code, moment, muted, number, PAGE, recorded, scope, table } from "../widgets.js";
 
 /** @import { View } from "../api.js" */
-/** @typedef {{ip: string, description: string, expires: string | null, hits: number}} Entry */
+/** @typedef {{ip: string, description: string, expires: string | null, hits: number, source: string}} Entry */
 
 /** @returns {View} */
 export function lists() {
@@ -37,7 +37,7 @@ function list(name, title, effect) {
   function show({ entries, total }) {
     update(summary, `These ${effect}. Entries: ${number(total)}`);
     const content = table(entries, (row) => row.ip, total > 0 ? "No entry matches." : "The list is empty.", [
-      ["Address or range", (row) => code(row.ip)],
+      ["Address or range", (row) => [code(row.ip), recorded(row.source)]],
       ["Description", (row) => row.description],
       ["Expires", (row) => (row.expires ? moment(row.expires) : muted("never"))],
       ["Hits", (row) => number(row.hits), "number"],

@@ -11,6 +11,7 @@ import {
   clientLink,
   clock,
   code,
+  fleetScope,
   muted,
   notice,
   number,
@@ -36,6 +37,7 @@ import {
  * @property {{upstream: string, healthy: boolean, downSince: number | null, error: string | null}[]} upstreams
  * @property {Reloads} reloads
  * @property {number} connections
+ * @property {string | null} fleetProblem
  */
 
 const LEADERS = 10;
@@ -53,7 +55,7 @@ export function overview() {
   const hint = muted("Click a spike to see who caused it");
   return {
     title: "Overview",
-    body: [top, card("Requests a second", [hint, scope()], graph.element), bottom],
+    body: [top, card("Requests a second", [hint, fleetScope()], graph.element), bottom],
     async refresh() {
       const time = picked;
       /** @type {Traffic} */
@@ -71,14 +73,14 @@ export function overview() {
         ),
         h("div", { class: "columns wide-first" }, leaders(traffic)),
         traffic.shadows.length > 0 && shadows(traffic),
-        card("Latest alerts", [h("a", { href: "#/alerts" }, "See all"), scope()], alertTable(traffic.alerts)),
+        card("Latest alerts", [h("a", { href: "#/alerts" }, "See all"), fleetScope()], alertTable(traffic.alerts)),
       );
     },
   };
 }
 
 /** @param {Traffic} traffic */
-function health({ store, upstreams, reloads }) {
+function health({ store, upstreams, reloads, fleetProblem }) {
   const down = upstreams.filter(({ healthy }) => !healthy).slice(0, LEADERS);
   const failing = store.shards.filter(({ healthy }) => !healthy).slice(0, LEADERS);
   return [
@@ -93,6 +95,7 @@ function health({ store, upstreams, reloads }) {
         `${shard}: ${error}`,
       );
     }),
+    fleetProblem && notice("bad", h("strong", {}, "Not in the fleet: "), fleetProblem),
     ...store.turnedOff.map((sentence) => notice("warn", `${sentence}.`)),
     problems(
       "bad",
@@ -115,11 +118,12 @@ function tiles({ now, series, store, upstreams, reloads, connections }) {
   const filesNote = reloads.errors.length > 0 ? "files refused" : `warnings: ${reloads.warnings.length}`;
   const well = store.shards.filter(({ healthy }) => healthy).length;
   const storeWord = store.healthy ? "Healthy" : well > 0 ? `${well} of ${store.shards.length} shards` : "Down";
+  const whose = session.administeredAsOne ? "by the fleet" : "by this gateway";
   const up = upstreams.filter(({ healthy }) => healthy).length;
   return h(
     "div",
     { class: "tiles" },
-    tile("Allowed", `${number(allowed)}/s`, "by this gateway"),
+    tile("Allowed", `${number(allowed)}/s`, whose),
     tile("Refused", `${number(refused)}/s`, share, refused > 0 ? "refused" : ""),
     tile("Connections", number(connections), "to this gateway"),
     upstreams.length > 0 &&
@@ -141,7 +145,7 @@ function leaders({ clients, endpoints }) {
     ["Endpoint", (row) => code(row.endpoint)],
     ...COUNT_COLUMNS,
   ]);
-  return [card("Clients", scope(), byClient), card("Endpoints", scope(), byEndpoint)];
+  return [card("Clients", fleetScope(), byClient), card("Endpoints", fleetScope(), byEndpoint)];
 }
 
 /** @param {Traffic} traffic */

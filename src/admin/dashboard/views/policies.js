@@ -3,12 +3,12 @@
 import { call, can, get } from "../api.js";
 import { h, update } from "../dom.js";
 import { ask, button, choice, failure, field, reasonField, searchBox, submit } from "../forms.js";
-import { badge, card, code, muted, notice, number, PAGE, problems, scope, table } from "../widgets.js";
+import { badge, card, code, muted, notice, number, PAGE, problems, recorded, scope, table } from "../widgets.js";
 
 /** @import { Counts, Reloads, View } from "../api.js" */
 /** @import { Column } from "../widgets.js" */
 /** @typedef {Record<string, string> & {id: string, counts: Counts}} Policy */
-/** @typedef {{tier: string, summary: string, counts: Counts}} Tier */
+/** @typedef {{tier: string, summary: string, counts: Counts, source: string}} Tier */
 
 /** Each field with an example, or with its choices, of which the first is the default. */
 const FIELDS = {
@@ -82,7 +82,7 @@ export function policies() {
       );
       update(list, policyTable(found.policies, search.value ? "No policy matches." : "There are no policies yet."));
       const tierTable = table(found.tiers, (row) => row.tier, "There are no tiers.", [
-        ["Tier", (row) => row.tier],
+        ["Tier", (row) => [row.tier, recorded(row.source)]],
         ["Limits", (row) => row.summary.replaceAll(" ", " · ")],
         ...DECISIONS,
         can("admin") && ["", ({ tier }) => button("Edit", () => editTier(tier).catch(showFailure)), "actions"],

@@ -3,7 +3,7 @@
 import { get } from "../api.js";
 import { h, update } from "../dom.js";
 import { searchBox } from "../forms.js";
-import { alertTable, card, code, moment, PAGE, scope, table } from "../widgets.js";
+import { alertTable, card, code, fleetScope, moment, PAGE, table } from "../widgets.js";
 
 /** @import { View } from "../api.js" */
 /** @typedef {{time: string, admin: string, action: string, target: string, reason: string}} AuditEntry */
@@ -17,7 +17,7 @@ function searchable(title, route, show) {
   const [search, list] = [searchBox("Search"), h("div")];
   return {
     title,
-    body: [card("Newest first", [search, scope()], list)],
+    body: [card("Newest first", [search, fleetScope()], list)],
     refresh: async () => update(list, show(await get(route, { search: search.value, limit: PAGE }))),
   };
 }
