@@ -6,6 +6,7 @@ mod charges;
 mod commands;
 mod deployments;
 mod documents;
+mod fleet;
 mod formats;
 mod identity;
 mod masking;

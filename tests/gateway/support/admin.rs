@@ -33,16 +33,19 @@ impl Site {
 
     /// Makes a user named after `role`, and logs in.
     pub fn log_in(&self, gateway: &Gateway, role: &str) -> Operator {
-        let code = totp(&self.add_user(role, role), gateway.now());
-        let reply = gateway
-            .admin("POST", "/admin/login")
-            .json(json!({"username": role, "password": PASSWORD, "totp": code}))
-            .send();
-        Operator { address: gateway.admin_address.unwrap(), token: reply.json()["token"].as_str().unwrap().to_owned() }
+        Operator::logged_in(gateway, role, &self.add_user(role, role))
     }
 }
 
 impl Operator {
+    #[track_caller]
+    pub fn logged_in(gateway: &Gateway, name: &str, seed: &str) -> Self {
+        let login = json!({"username": name, "password": PASSWORD, "totp": totp(seed, gateway.now())});
+        let reply = gateway.admin("POST", "/admin/login").json(login).send();
+        assert_eq!(reply.status(), 200, "{}", reply.text());
+        Self { address: gateway.admin_address.unwrap(), token: reply.json()["token"].as_str().unwrap().to_owned() }
+    }
+
     pub fn call(&self, method: &str, target: &str) -> Call {
         Call::new(self.address, method, target).bearer(&self.token)
     }
