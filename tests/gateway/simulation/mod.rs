@@ -4,6 +4,7 @@
 //! `tests/simulate 2000` runs that many seeds on each store, and `tests/simulate 1 417` runs seed 417.
 
 mod events;
+mod fleet;
 mod model;
 mod node;
 mod plan;
@@ -17,11 +18,15 @@ use crate::support::*;
 
 const STEPS: usize = 150;
 
-fn run_seeds(redis: Option<&Redis>) {
+fn seeds(usual_count: u64) -> std::ops::Range<u64> {
     let setting = |name, usual| std::env::var(name).map_or(usual, |text: String| text.parse().unwrap());
-    let (first, count) = (setting("SIMULATION_FIRST", 0), setting("SIMULATION_SEEDS", 60));
+    let first = setting("SIMULATION_FIRST", 0);
+    first..first + setting("SIMULATION_SEEDS", usual_count)
+}
+
+fn run_seeds(redis: Option<&Redis>) {
     let mut failed = Vec::new();
-    for seed in first..first + count {
+    for seed in seeds(60) {
         let runtime = gateway::daemon::control_runtime().unwrap();
         let mut world = runtime.block_on(World::new(seed, redis));
         let outcome = catch_unwind(AssertUnwindSafe(|| {
@@ -48,4 +53,19 @@ fn on_the_embedded_store() {
 #[test]
 fn on_redis() {
     run_seeds(Some(&Redis::start()));
+}
+
+#[test]
+fn of_a_fleet() {
+    let (redis, mut failed) = (Redis::start(), Vec::new());
+    for seed in seeds(15) {
+        let (runtime, mut trace) = (gateway::daemon::control_runtime().unwrap(), Vec::new());
+        let (handle, (_running, ended)) = (runtime.handle().clone(), tokio::sync::oneshot::channel::<()>());
+        std::thread::spawn(move || runtime.block_on(ended));
+        if catch_unwind(AssertUnwindSafe(|| fleet::run(seed, &redis, &handle, &mut trace))).is_err() {
+            eprintln!("seed {seed} failed:\n{}", trace.join("\n"));
+            failed.push(seed);
+        }
+    }
+    assert!(failed.is_empty(), "these seeds failed: {failed:?}");
 }
