@@ -1,24 +1,15 @@
 import re
-import shutil
 
 import pytest
-from playwright.sync_api import expect, sync_playwright
+from playwright.sync_api import expect
 
 from conftest import PASSWORD, totp
+from pages import card, confirm, fill, press, row, visit
 
 MARKUP = "<img src=x onerror=alert(1)> & <b>co"
 CLIENTS = f"api_key,client_name,tier\nk,acme,plan\nm,{MARKUP},plan\n"
 POLICIES = "id,endpoint,limit,layer,mode\n# keep me\nsearch,/search,5/hour,extra,\ntrial,,2/hour,extra,shadow\n"
 VIEWS = ["Overview", "Clients", "Blocks", "Lists", "Policies", "History", "Explain", "Alerts", "Audit"]
-
-expect.set_options(timeout=20_000)
-
-
-@pytest.fixture(scope="module")
-def browser():
-    quiet = ["--disable-background-networking", "--disable-component-update", "--disable-sync", "--disable-quic"]
-    with sync_playwright() as playwright:
-        yield playwright.chromium.launch(executable_path=shutil.which("chromium"), args=[*quiet, "--no-proxy-server"])
 
 
 @pytest.fixture
@@ -40,39 +31,12 @@ def page(browser, gateway):
     assert faults == []
 
 
-def fill(scope, **fields):
-    for label, text in fields.items():
-        scope.get_by_label(label.replace("_", " "), exact=True).fill(text)
-
-
-def press(scope, name):
-    scope.get_by_role("button", name=name, exact=True).click()
-
-
-def card(page, title):
-    return page.get_by_role("region", name=title, exact=True)
-
-
-def row(scope, text):
-    return scope.get_by_role("row").filter(has_text=text)
-
-
-def visit(page, view):
-    page.get_by_role("navigation").get_by_role("link", name=view).click()
-    expect(page.get_by_role("heading", level=1)).to_contain_text(view)
-
-
 def log_in(page, gateway, role="admin"):
     seed = gateway.add_user(role)
     page.goto(gateway.dashboard)
     fill(page, User_name=role, Password=PASSWORD, Authenticator_code=totp(seed))
     page.keyboard.press("Enter")
     expect(page.get_by_role("heading", level=1)).to_have_text("Overview")
-
-
-def confirm(page, name):
-    press(page.get_by_role("dialog"), name)
-    expect(page.get_by_role("dialog")).to_have_count(0)
 
 
 def test_the_first_user_is_set_up_and_a_wrong_code_does_not_log_in(page, gateway):

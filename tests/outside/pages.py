@@ -1,0 +1,32 @@
+"""Ways to work the dashboard."""
+
+from playwright.sync_api import expect
+
+expect.set_options(timeout=20_000)
+
+
+def fill(scope, **fields):
+    for label, text in fields.items():
+        scope.get_by_label(label.replace("_", " "), exact=True).fill(text)
+
+
+def press(scope, name):
+    scope.get_by_role("button", name=name, exact=True).click()
+
+
+def card(page, title):
+    return page.get_by_role("region", name=title, exact=True)
+
+
+def row(scope, text):
+    return scope.get_by_role("row").filter(has_text=text)
+
+
+def visit(page, view):
+    page.get_by_role("navigation").get_by_role("link", name=view).click()
+    expect(page.get_by_role("heading", level=1)).to_contain_text(view)
+
+
+def confirm(page, name):
+    press(page.get_by_role("dialog"), name)
+    expect(page.get_by_role("dialog")).to_have_count(0)
