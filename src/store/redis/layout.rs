@@ -4,7 +4,7 @@ use std::ops::RangeInclusive;
 use std::time::Duration;
 
 use futures_util::future::{join_all, select_ok};
-use redis::{RedisResult, Value, cmd};
+use redis::{ErrorKind, RedisResult, Value, cmd};
 use tokio::time::timeout;
 
 use super::connection::{Address, Connection, Login};
@@ -59,6 +59,10 @@ async fn describe(connection: &Connection, address: &Address, prefix: &str) -> R
         Err(error) if matches!(error.code(), Some("NOPERM" | "ERR")) => return Ok(Layout::Unlisted(address.clone())),
         Err(error) => return Err(error),
     };
+    // A node that has lost its place in the cluster must not take the other shards out of use.
+    if ranges.is_empty() {
+        return Err((ErrorKind::Client, "it knows of no slots", address.to_string()).into());
+    }
     // The only primary may announce an address that cannot be reached from here, as in a container.
     if ranges.iter().all(|(_, primary)| *primary == ranges[0].1)
         && connection.query::<Value>(cmd("MGET").arg(one)).await.is_ok()

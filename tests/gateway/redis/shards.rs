@@ -119,3 +119,21 @@ fn a_slot_that_nobody_holds_fails_alone_and_is_shown() {
     redis.query::<()>(&format!("CLUSTER ADDSLOTS {slot}"));
     within(Duration::from_secs(5), || call("ann").status() == 200);
 }
+
+#[test]
+fn a_node_that_has_forgotten_the_cluster_takes_no_other_shard_out_of_use() {
+    let cluster = lenient_cluster();
+    let site = site_on(&cluster);
+    let gateway = site.spawn();
+    let [first, lost, _] = callers(&cluster, &gateway);
+    let (statuses, _) = under_traffic(&gateway.get("/").with("K", &first), || {
+        cluster.0[1].query::<()>("FLUSHALL");
+        cluster.0[1].query::<()>("CLUSTER RESET");
+        eventually(|| {
+            assert_eq!(gateway.get("/").with("K", &lost).status(), 503);
+            cluster.0[1].query::<String>("INFO commandstats").contains("cluster|slots")
+        });
+        std::thread::sleep(Duration::from_millis(1000));
+    });
+    assert!(!statuses.contains(&503), "{statuses:?}");
+}
