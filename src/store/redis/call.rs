@@ -40,7 +40,7 @@ pub struct Call {
     pub kind: Kind,
     pub works: Vec<Work>,
     /// The slot is being moved to this server.
-    is_asking: bool,
+    pub is_asking: bool,
     with_source: bool,
     /// With the answers of each work. `None` as long as it has done nothing.
     pub outcome: Option<RedisResult<Vec<Answers>>>,
@@ -135,14 +135,22 @@ async fn try_once(redis: &Redis, connection: &Connection, calls: &[&mut Call], d
     sequels
 }
 
+/// A work that was done for a request that no longer waits.
+pub struct Unwanted {
+    pub work: Work,
+    pub answers: Answers,
+    /// Its slot is being moved to this shard, which would turn a plain refund away.
+    pub is_asking: bool,
+}
+
 /// Undoes the charges of works whose requests no longer wait for them. It uses the connection that made them, which
 /// works even if its shard is by now out of use.
-pub async fn give_back(redis: &Redis, connection: &Connection, unwanted: Vec<(Work, Answers)>, deadline: Instant) {
-    let undo = |(work, answers): (Work, Answers)| {
+pub async fn give_back(redis: &Redis, connection: &Connection, unwanted: Vec<Unwanted>, deadline: Instant) {
+    let undo = |Unwanted { work, answers, is_asking }| {
         let refund =
             |(step, answer): (&Step, &Answer)| Some(Step::amending(&step.claim.receipt(answer)?.settled_at(0)).1);
         let steps: smallvec::SmallVec<_> = work.steps.iter().zip(&answers).filter_map(refund).collect();
-        (work.op == Op::Take && !steps.is_empty()).then(|| Call::new(Work { op: Op::Adjust, steps, ..work }, false))
+        (work.op == Op::Take && !steps.is_empty()).then(|| Call::new(Work { op: Op::Adjust, steps, ..work }, is_asking))
     };
     let mut calls: Vec<Call> = unwanted.into_iter().filter_map(undo).collect();
     exchange(redis, connection, &mut calls, deadline).await;

@@ -7,7 +7,7 @@ use smallvec::{SmallVec, smallvec};
 use tokio::sync::{mpsc, oneshot};
 use tokio::time::{Instant, timeout_at};
 
-use super::call::{self, Call, Kind};
+use super::call::{self, Call, Kind, Unwanted};
 use super::connection::Connection;
 use super::redirect::Redirect;
 use super::shard::Shard;
@@ -126,7 +126,10 @@ async fn send(shard: &Shard, connection: Connection, mut calls: Vec<Call>, waiti
     });
     let Ok(calls) = timeout_at(deadline, &mut exchanging).await else {
         shard.was_slow();
-        let charges = |call: Call| call.works.into_iter().zip(call.outcome.and_then(Result::ok).unwrap_or_default());
+        let charges = |Call { works, outcome, is_asking, .. }| {
+            let done = works.into_iter().zip(outcome.and_then(Result::ok).unwrap_or_default());
+            done.map(move |(work, answers)| Unwanted { work, answers, is_asking })
+        };
         return give_back(shard, connection, async move { exchanging.await.into_iter().flat_map(charges).collect() });
     };
     let unwanted = deliver(shard, calls, waiting);
@@ -136,7 +139,7 @@ async fn send(shard: &Shard, connection: Connection, mut calls: Vec<Call>, waiti
 }
 
 /// Returns the answers that nobody waits for any more.
-fn deliver(shard: &Shard, calls: Vec<Call>, waiting: Waiting) -> Vec<(Work, Answers)> {
+fn deliver(shard: &Shard, calls: Vec<Call>, waiting: Waiting) -> Vec<Unwanted> {
     if calls.iter().any(|call| call.outcome.is_none()) {
         shard.was_slow();
     } else if calls.iter().any(|call| matches!(call.outcome, Some(Ok(_)))) {
@@ -149,7 +152,7 @@ fn deliver(shard: &Shard, calls: Vec<Call>, waiting: Waiting) -> Vec<(Work, Answ
             Some(Ok(answers)) => {
                 for ((work, done), answers) in jobs.zip(answers) {
                     if let Err(Outcome::Decided(answers)) = done.send(Outcome::Decided(answers)) {
-                        unwanted.push((work, answers));
+                        unwanted.push(Unwanted { work, answers, is_asking: call.is_asking });
                     }
                 }
             }
@@ -163,11 +166,7 @@ fn deliver(shard: &Shard, calls: Vec<Call>, waiting: Waiting) -> Vec<(Work, Answ
     unwanted
 }
 
-fn give_back(
-    shard: &Shard,
-    connection: Connection,
-    unwanted: impl Future<Output = Vec<(Work, Answers)>> + Send + 'static,
-) {
+fn give_back(shard: &Shard, connection: Connection, unwanted: impl Future<Output = Vec<Unwanted>> + Send + 'static) {
     let (redis, deadline) = (Arc::clone(&shard.redis), Instant::now() + AFTERMATH);
     tokio::spawn(timeout_at(
         deadline,

@@ -1,4 +1,4 @@
-//! The arguments and answers of `slide.lua`, which costs Redis less than half as much for the commonest work.
+//! The arguments and answers of `slide.lua`, which costs Redis less for the commonest work.
 
 use std::sync::LazyLock;
 
