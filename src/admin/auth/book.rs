@@ -8,6 +8,7 @@ use serde::{Deserialize, Serialize};
 
 use super::{Role, Seed};
 use crate::base::invalid::{Fault, Parsed, not_a};
+use crate::identity::clients::Fingerprint;
 use crate::identity::sealing::Keyring;
 
 pub(super) const FORMAT: u32 = 1;
@@ -42,9 +43,17 @@ pub struct AutomationToken {
     pub fingerprint: String,
     pub expires: u64,
     pub issued_by: String,
+    /// The issuer's [`User::incarnation`].
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub issuer: Option<String>,
 }
 
 impl User {
+    /// Tells the user from an earlier one of the same name, and from itself before a reset.
+    pub fn incarnation(&self) -> String {
+        Fingerprint::of(&self.password_hash).to_string()
+    }
+
     pub fn check_name_and_password(name: &str, password: &str) -> Parsed<()> {
         let is_name =
             (1..=64).contains(&name.len()) && name.chars().all(|c| c.is_alphanumeric() || ".-_@+".contains(c));

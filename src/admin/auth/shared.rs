@@ -34,9 +34,12 @@ pub fn read(register: &Register) -> Book {
     }
     book.users.sort_by(|one, other| one.name.cmp(&other.name));
     book.tokens.sort_by(|one, other| (one.expires, &one.id).cmp(&(other.expires, &other.id)));
-    // One that was issued while its issuer was being removed elsewhere.
+    // One that was issued while its issuer was being removed or reset elsewhere.
     let users = book.users.clone();
-    book.tokens.retain(|token| users.iter().any(|user| user.name == token.issued_by));
+    book.tokens.retain(|token| {
+        let issuer = users.iter().find(|user| user.name == token.issued_by);
+        issuer.is_some_and(|user| token.issuer.as_ref().is_none_or(|then| *then == user.incarnation()))
+    });
     book
 }
 

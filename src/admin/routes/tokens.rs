@@ -72,13 +72,21 @@ async fn issue_token(
     let expires = app.now() + super::duration(new.duration.as_ref(), SECOND..=366 * DAY)?.unwrap_or(30 * DAY);
     let secret = sealing::new_secret("gwt_");
     let (id, fingerprint) = (hex::encode(random::<6>()), Fingerprint::of(&secret).to_string());
-    let token =
-        AutomationToken { id, name: new.name, role: new.role, fingerprint, expires, issued_by: who.name.clone() };
+    let token = AutomationToken {
+        id,
+        name: new.name,
+        role: new.role,
+        fingerprint,
+        expires,
+        issued_by: who.name.clone(),
+        issuer: None,
+    };
     app.blocking(move |app| {
         app.accounts.change(|book| {
             book.tokens.retain(|token| app.now() < token.expires);
             anyhow::ensure!(book.tokens.len() < MAX_TOKENS, "there are {MAX_TOKENS} tokens already; revoke some");
-            book.tokens.push(token.clone());
+            let issuer = book.user(&token.issued_by).map(|user| user.incarnation());
+            book.tokens.push(AutomationToken { issuer, ..token.clone() });
             Ok(())
         })?;
         app.audit(&who.because(new.reason), "token.issue", &format!("{} ({})", token.name, token.role.name()));
