@@ -8,6 +8,7 @@ use serde::{Deserialize, Serialize};
 use super::FileKind;
 use crate::base::Map;
 use crate::identity::clients::Fingerprint;
+use crate::identity::sealing::is_sealed;
 
 /// Stands where a file's name would.
 const LABEL: &str = "fleet record";
@@ -90,6 +91,19 @@ pub struct Record {
     pub time: u64,
     /// When the first record of this thing was made, which orders those that have no row.
     pub since: u64,
+}
+
+impl Record {
+    /// A key's secrets change only with the record's time, so sealed cells need not be opened to tell.
+    pub fn is_same_but_for_sealing(&self, other: &Self) -> bool {
+        let unsealed = |record: &Self| {
+            let mut copy = record.clone();
+            let secrets = copy.cells.iter_mut().flat_map(Cells::values_mut).filter(|text| is_sealed(text));
+            secrets.for_each(String::clear);
+            copy
+        };
+        self == other || (self.topic == Topic::Key && unsealed(self) == unsealed(other))
+    }
 }
 
 /// What one edit does to one thing. `None` is no record, which leaves the files' word.

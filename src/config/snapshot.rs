@@ -48,6 +48,8 @@ pub struct Compiled {
     pub recorded: HashSet<(Topic, String)>,
     /// In a fleet, of the policies, tiers, clients and lists that the files hold, however they are written.
     pub files_digest: u64,
+    /// The same for messages and the contact address, which may differ without that being drift.
+    pub wording_digest: u64,
 }
 
 impl Deref for Snapshot {

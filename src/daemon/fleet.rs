@@ -159,7 +159,11 @@ impl Reporter {
         self.drifting_since = None;
         // A gateway that is alone may just have been started on stale files, or have found Redis empty.
         if !is_new && !self.audited.is_empty() {
-            let _ = fleet.keeper.retire(|lapse| lapse.was_seen || lapse.since + HOUR < now);
+            let wording_differs = members.iter().any(|member| member.wording_digest != members[0].wording_digest);
+            let _ = fleet.keeper.retire(|lapse| {
+                let is_disputed = wording_differs && matches!(lapse.topic, Topic::Message | Topic::Contact);
+                !is_disputed && (lapse.was_seen || lapse.since + HOUR < now)
+            });
         }
         Ok(())
     }

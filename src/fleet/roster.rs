@@ -19,6 +19,8 @@ pub struct Member {
     pub name: String,
     pub version: String,
     pub files_digest: String,
+    #[serde(default)]
+    pub wording_digest: String,
     /// By Redis's clock.
     pub last_seen: u64,
     /// The version of the fleet's records that it has.
@@ -51,6 +53,7 @@ impl Roster {
             name: self.name.clone(),
             version: env!("CARGO_PKG_VERSION").to_owned(),
             files_digest: format!("{:016x}", config.peek().files_digest),
+            wording_digest: format!("{:016x}", config.peek().wording_digest),
             last_seen: self.register.clock.now(),
             records_version: stats.current_version,
             problem: self

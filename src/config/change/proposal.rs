@@ -8,7 +8,7 @@ use crate::base::invalid::Fault;
 use crate::config::format::Values;
 use crate::config::records::{Cells, Change, Record, Records, Topic};
 use crate::config::{FileKind, ListEntry, Snapshot};
-use crate::identity::clients::Fingerprint;
+use crate::identity::clients::{ApiKey, Fingerprint};
 use crate::identity::networks;
 
 /// As in a CSV file, so that every record can be exported.
@@ -61,6 +61,24 @@ impl<'a> Proposal<'a> {
             Record { topic, name: name.to_owned(), cells: values.map(|_| cells), base: None, time: self.now, since };
         self.restore(topic, name, Some(&record));
         Ok(())
+    }
+
+    /// A record that a row has overruled here may be all that another gateway has of the key, so it stays whole.
+    fn cells_to_keep(&self, name: &str, key: &ApiKey) -> Cells {
+        let Some(held) = self.records.get(&Topic::Key.subject(name)) else { return Cells::new() };
+        let mut cells = held.record.cells.clone().unwrap_or_default();
+        if held.has_lapsed() && cells.contains_key("api_key") {
+            let as_in_force = [
+                ("client_name", key.client.name.to_string()),
+                ("tier", self.current.tiers.name(key.client.tier).unwrap_or_default().to_owned()),
+                ("expires", if key.expires == u64::MAX { String::new() } else { dates::format(key.expires) }),
+                ("active", key.active.to_string()),
+            ];
+            cells.extend(as_in_force.map(|(column, text)| (column.to_owned(), text)));
+        } else if held.has_lapsed() {
+            cells.clear();
+        }
+        cells
     }
 
     fn listed(&self, list: FileKind, network: IpNet) -> Option<&'a ListEntry> {
@@ -142,9 +160,9 @@ impl Editor for Proposal<'_> {
     }
 
     fn change_keys(&mut self, ids: &[Fingerprint], values: &Values) -> Edited {
-        for name in ids.iter().filter(|id| self.current.clients.keys.contains_key(id)).map(ToString::to_string) {
-            let known = self.in_force(Topic::Key, &name).and_then(|record| record.cells.clone());
-            self.set_above(known.unwrap_or_default(), Topic::Key, &name, Some(values.clone()))?;
+        for (id, key) in ids.iter().filter_map(|id| Some((id, self.current.clients.keys.get(id)?))) {
+            let name = id.to_string();
+            self.set_above(self.cells_to_keep(&name, key), Topic::Key, &name, Some(values.clone()))?;
         }
         Ok(())
     }

@@ -190,7 +190,8 @@ impl<'a> Reader<'a> {
         self.further_rows(Topic::Policy).for_each(|row| policies.add(&row, FileKind::Policies));
         let (policies, definitions) = policies.finish();
 
-        let (recorded, files_digest) = self.overlay.get().map(|overlay| overlay.outcome(records)).unwrap_or_default();
+        let (recorded, files_digest, wording_digest) =
+            self.overlay.get().map(|overlay| overlay.outcome(records)).unwrap_or_default();
         let compiled = Compiled {
             policies: Policies::new(policies),
             allowlist: lists.allowed,
@@ -206,6 +207,7 @@ impl<'a> Reader<'a> {
             paths,
             recorded,
             files_digest,
+            wording_digest,
         };
         let snapshot = Snapshot::new(clients, Arc::new(compiled));
         if self.report.is_usable() {

@@ -14,6 +14,7 @@ use crate::limit::digest;
 pub struct Overlay {
     paths: Vec<PathBuf>,
     files_digest: Slot<u64>,
+    wording_digest: Slot<u64>,
 }
 
 /// What becomes of a file's row.
@@ -26,21 +27,22 @@ pub enum Laid<'r> {
 impl Overlay {
     pub fn new(records: &Records, paths: Vec<PathBuf>) -> Self {
         records.values().for_each(|held| held.finding.set(None));
-        Self { paths, files_digest: Slot::new(0) }
+        Self { paths, files_digest: Slot::new(0), wording_digest: Slot::new(0) }
     }
 
-    /// The snapshot's `recorded` and `files_digest`.
-    pub fn outcome(&self, records: &Records) -> (HashSet<(Topic, String)>, u64) {
+    /// The snapshot's `recorded`, `files_digest` and `wording_digest`.
+    pub fn outcome(&self, records: &Records) -> (HashSet<(Topic, String)>, u64, u64) {
         let applied = records.values().filter(|held| held.record.topic != Topic::Key && !held.has_lapsed());
-        (applied.map(|held| (held.record.topic, held.record.name.clone())).collect(), self.files_digest.get())
+        let names = applied.map(|held| (held.record.topic, held.record.name.clone())).collect();
+        (names, self.files_digest.get(), self.wording_digest.get())
     }
 
     /// A sum, so that the order of rows does not matter.
     fn count(&self, topic: Option<Topic>, row: u64) {
-        if !matches!(topic, Some(Topic::Contact | Topic::Message)) {
-            let salt = topic.map_or(u8::MAX, |topic| topic as u8);
-            self.files_digest.update(|sum| sum.wrapping_add(digest(salt, &row.to_be_bytes())));
-        }
+        let is_wording = matches!(topic, Some(Topic::Contact | Topic::Message));
+        let sum = if is_wording { &self.wording_digest } else { &self.files_digest };
+        let salt = topic.map_or(u8::MAX, |topic| topic as u8);
+        sum.update(|sum| sum.wrapping_add(digest(salt, &row.to_be_bytes())));
     }
 
     fn judge(&self, held: &Held, row: Option<u64>) -> bool {

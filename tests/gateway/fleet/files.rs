@@ -131,3 +131,43 @@ fn exported_files_say_what_the_files_and_the_records_said() {
         assert_eq!(gateway.get("/").forwarded_for("192.0.2.3").send().error().1, "No, \"never\"");
     }
 }
+
+#[test]
+fn a_key_that_has_reached_one_gateways_file_can_be_changed_there_without_being_lost_elsewhere() {
+    let redis = Redis::start();
+    let sites = sites::<2>(&redis);
+    let gateways = sites.each_ref().map(Site::spawn);
+    let admin = sites[0].log_in(&gateways[0], "admin");
+    let key = new_key(&admin, "shop");
+    sites[0].append("clients.csv", &format!("{key},shop,small"));
+    admin.reload();
+    admin.ok("PATCH", "/admin/clients", json!({"clientName": "shop", "tier": "large"}));
+    soon(|| gateways.iter().all(|gateway| limit(&gateway.get("/").key(&key)) == 1000));
+}
+
+#[test]
+fn a_rollback_leads_to_the_row_and_not_to_a_record_that_it_had_overruled() {
+    let redis = Redis::start();
+    let sites = sites::<2>(&redis);
+    let gateways = sites.each_ref().map(Site::spawn);
+    let admin = sites[0].log_in(&gateways[0], "admin");
+    put_policy(&admin, "filed", 7);
+    sites[0].write("rate_limit_policies.csv", POLICIES.replace('5', "8"));
+    admin.reload();
+    put_policy(&admin, "filed", 9);
+    admin.ok("POST", "/admin/policies/rollback", json!({}));
+    assert_eq!(limit(&gateways[0].get("/filed")), 8);
+}
+
+#[test]
+fn a_gateway_that_cannot_apply_the_records_acknowledges_no_key() {
+    let redis = Redis::start();
+    let [site, lacking] = sites(&redis);
+    let gateway = site.spawn();
+    let admin = site.log_in(&gateway, "admin");
+    admin.ok("POST", "/admin/clients", json!({"clientName": "big", "tier": "large"}));
+    lacking.replace("gateway.toml", "large.hour", "other.hour");
+    let behind = lacking.spawn();
+    let refusal = admin.at(&behind).send("POST", "/admin/clients", json!({"clientName": "new", "tier": "small"}));
+    assert!(refusal.status() == 400 && refusal.text().contains("fleet record"), "{}", refusal.text());
+}

@@ -78,9 +78,13 @@ impl Live {
         let footing = if are_new { Footing::New } else { Footing::Unknown };
         let (mut subjects, mut only_adds) = (Vec::new(), true);
         for (subject, record) in changes {
-            // As when it has only been sealed afresh.
-            if state.recorded.records.get(&subject).map(|held| &held.record) == record.as_ref() {
-                continue;
+            match (state.recorded.records.get_mut(&subject), &record) {
+                (None, None) => continue,
+                (Some(held), Some(record)) if held.record.is_same_but_for_sealing(record) => {
+                    held.record.clone_from(record);
+                    continue;
+                }
+                _ => {}
             }
             state.recorded.lapses.remove(&subject);
             only_adds &= state.recorded.replace(subject, record.map(|record| Held::new(record, footing))).is_none();
@@ -118,6 +122,7 @@ impl Live {
         let held = |change: &Change| change.after.clone().map(|record| Held::new(record, Footing::New));
         let added: Option<Vec<Held>> =
             changes.iter().map(|change| held(change).filter(|_| change.before.is_none())).collect();
+        let added = added.filter(|_| !recorded.is_behind);
         if added.is_some_and(|added| read::add_keys(&self.setup, &current, &Vec::from_iter(&added)).is_some()) {
             return Ok((outcome, changes));
         }
@@ -133,6 +138,10 @@ impl Live {
         }
         findings.into_iter().for_each(|(subject, finding)| recorded.records[&subject].finding.set(finding));
         changes.retain(|change| change.before.is_some() || change.after.is_some());
+        // A rollback must lead to the file's row, and not to the record that it had overruled.
+        for change in changes.iter_mut().filter(|change| change.after.is_some()) {
+            change.before.take_if(|_| recorded.lapses.contains_key(&change.topic.subject(&change.name)));
+        }
         snapshot.map(|_| (outcome, changes)).ok_or(EditError::Invalid(report))
     }
 
