@@ -11,6 +11,7 @@ pub mod daemon;
 pub mod fleet;
 pub mod identity;
 pub mod limit;
+pub mod meter;
 pub mod observe;
 pub mod pipeline;
 pub mod policy;

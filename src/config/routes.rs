@@ -29,6 +29,7 @@ pub struct Route {
     /// How many segments `strip_prefix` drops.
     pub stripped: usize,
     pub host_header: HostHeader,
+    pub asks_for_usage: bool,
     /// These are secrets.
     pub headers: Vec<(HeaderName, Template)>,
     pub settings: UpstreamSettings,

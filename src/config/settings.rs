@@ -18,11 +18,13 @@ pub struct Settings {
     pub contact_email: String,
     pub require_identity: bool,
     /// In lower case.
-    pub api_key_header: String,
+    pub api_key_headers: Vec<String>,
     pub address: AddressRules,
     pub jwks: Option<(Uri, Trust)>,
     pub case_sensitive: bool,
     pub max_inspected_body: usize,
+    /// How much of a body is held to estimate its tokens or to judge a condition.
+    pub max_prompt: usize,
     pub max_signed_body: usize,
     pub max_signature_age: u64,
     pub on_failure: FailureMode,

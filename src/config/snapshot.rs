@@ -84,7 +84,8 @@ impl Snapshot {
     /// Whether a request's fate can rest on a header of this name.
     pub fn judges_field(&self, name: &[u8]) -> bool {
         fields::is_always_judged(name)
-            || fields::is_among(name, &[&self.settings.api_key_header, &self.settings.address.header])
+            || self.settings.api_key_headers.iter().any(|header| fields::is_spelling_of(name, header))
+            || fields::is_spelling_of(name, &self.settings.address.header)
             || self.policies.count_by_field(name)
     }
 

@@ -22,6 +22,7 @@ pub struct Metrics {
     registry: Registry,
     requests: IntCounterVec,
     policy_decisions: IntCounterVec,
+    policy_units: IntCounterVec,
     policy_labels: Mutex<HashSet<CompactString>>,
     upstream_replies: IntCounterVec,
     upstream_failures: IntCounter,
@@ -72,6 +73,11 @@ impl Metrics {
                 "Decisions of each policy.",
                 &["policy", "decision"],
             ),
+            policy_units: counters(
+                "gateway_policy_units_total",
+                "Units charged by each policy with a cost.",
+                &["policy"],
+            ),
             policy_labels: Mutex::default(),
             upstream_replies: counters("gateway_upstream_responses_total", "The upstream's replies.", &["class"]),
             upstream_failures: counter(
@@ -107,6 +113,7 @@ impl Metrics {
             {
                 add(&self.policy_decisions, &[policy, decision], count);
             }
+            add(&self.policy_units, &[policy], counts.units);
         };
         for (id, (counts, is_override)) in &tally.policies {
             if !is_override && (labels.contains(id) || (labels.len() < MAX_POLICY_LABELS && labels.insert(id.clone())))

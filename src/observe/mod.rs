@@ -6,6 +6,7 @@ mod access;
 mod alerts;
 mod archive;
 mod audit;
+mod bill;
 mod capped;
 mod event;
 mod hourly;
@@ -26,6 +27,7 @@ pub use access::{AccessLine, AccessLog};
 pub use alerts::{Alert, AlertKind};
 pub use archive::hour_of;
 pub use audit::{Audit, AuditEntry};
+pub use bill::Bill;
 pub use event::{Event, List, Outcome, Suspicion};
 pub use hourly::Hourly;
 pub use metrics::{Metrics, Readings, UpstreamHealth};
@@ -44,6 +46,11 @@ use crate::config::settings::Settings;
 const ANONYMISED: &str = "(anonymised)";
 /// Takes the place of names and addresses beyond a cap.
 const OTHER: &str = "(other)";
+
+/// Units are left out where there are none.
+fn is_zero(units: &u64) -> bool {
+    *units == 0
+}
 
 pub struct Observer {
     pub metrics: Metrics,

@@ -16,10 +16,10 @@ use super::capped::Capped;
 use super::{Event, List, Metrics, OTHER, Outcome, Suspicion};
 use crate::base::clock::SECOND;
 use crate::base::{Map, clip};
-use crate::identity::clients::Fingerprint;
+use crate::identity::clients::{Client, Fingerprint};
 use crate::identity::{address, networks};
 use crate::limit::Rule;
-use crate::policy::{Matcher, Mode};
+use crate::policy::Mode;
 use crate::reading::path;
 use crate::store::Applied;
 
@@ -36,6 +36,9 @@ pub struct Counts {
     pub refused: u64,
     /// Admitted, but a shadow policy would have refused.
     pub would_refuse: u64,
+    /// What was charged by policies with a `cost`.
+    #[serde(default, skip_serializing_if = "super::is_zero")]
+    pub units: u64,
 }
 
 impl Counts {
@@ -49,6 +52,7 @@ impl AddAssign for Counts {
         self.allowed += other.allowed;
         self.refused += other.refused;
         self.would_refuse += other.would_refuse;
+        self.units = self.units.saturating_add(other.units);
     }
 }
 
@@ -94,6 +98,43 @@ pub(super) struct Visit {
     pub counts: Counts,
 }
 
+/// Who asked for what, and when.
+#[derive(Clone, Copy)]
+pub(super) struct Visitor<'a> {
+    pub second: u64,
+    pub address: IpAddr,
+    pub client: Option<&'a Client>,
+    pub by_key: bool,
+    pub endpoint: &'a str,
+    pub is_pattern: bool,
+}
+
+impl<'a> Visitor<'a> {
+    #[inline]
+    pub fn of(event: &Event<'a>) -> Self {
+        let mut patterns = event.limits.iter().filter_map(|limit| limit.policy.matcher.endpoint.as_ref());
+        let pattern = patterns.find(|pattern| !pattern.wildcard);
+        Self {
+            second: event.now / SECOND,
+            address: event.address,
+            client: event.caller.client(),
+            by_key: event.caller.key().is_some(),
+            endpoint: pattern.map_or(clip(event.path, 128), |pattern| &pattern.text),
+            is_pattern: pattern.is_some(),
+        }
+    }
+}
+
+/// Units that are final at admission. The others go on a bill.
+pub(super) fn fixed_units(limit: &Applied<'_>) -> u64 {
+    let terms = &limit.policy.terms;
+    if terms.has_units() && !terms.depends_on_reply() && limit.answer.charged_at.is_some() {
+        limit.claim.cost
+    } else {
+        0
+    }
+}
+
 pub(super) struct NearLimit {
     pub client: CompactString,
     pub policy: CompactString,
@@ -106,11 +147,13 @@ impl Recorder {
         let mut tally = self.0.lock();
         tally.outcomes[event.outcome as usize] += 1;
         let admitted = u64::from(event.outcome.is_admitted());
-        let mut counts = Counts { allowed: admitted, refused: 1 - admitted, would_refuse: 0 };
+        let mut counts = Counts { allowed: admitted, refused: 1 - admitted, ..Counts::default() };
         for limits in Applied::by_policy(event.limits) {
-            counts.would_refuse |= tally.add_policy(event, limits).would_refuse;
+            let own = tally.add_policy(event, limits);
+            counts.would_refuse |= own.would_refuse;
+            counts.units = counts.units.max(own.units);
         }
-        tally.add_visit(event, counts);
+        tally.add_visit(&Visitor::of(event), counts);
         if let Some(entry) = event.listed {
             count(&mut tally.list_hits, entry);
         }
@@ -185,15 +228,9 @@ impl Tally {
             allowed: u64::from(admitted && fits),
             refused: u64::from(!fits && policy.mode == Mode::Enforce),
             would_refuse: u64::from(admitted && !fits),
+            units: fixed_units(&limits[0]),
         };
-        match self.policies.get_mut(policy.id.as_str()) {
-            Some((total, _)) => *total += counts,
-            None => {
-                let Matcher { client, api_key, network, .. } = &policy.matcher;
-                let is_override = client.is_some() || api_key.is_some() || network.is_some();
-                self.policies.insert(policy.id.as_str().into(), (counts, is_override));
-            }
-        }
+        self.add_to_policy(&policy.id, policy.is_override(), counts);
         let is_near = |limit: &&Applied<'_>| {
             limit.standing().used as f64 + 1e-9 >= event.threshold * limit.rule().capacity as f64
         };
@@ -214,22 +251,27 @@ impl Tally {
         counts
     }
 
-    fn add_visit(&mut self, event: &Event<'_>, counts: Counts) {
-        let patterns = event.limits.iter().filter_map(|limit| limit.policy.matcher.endpoint.as_ref());
-        let pattern = patterns.into_iter().find(|pattern| !pattern.wildcard);
-        let endpoint = pattern.map_or(clip(event.path, 128), |pattern| &pattern.text);
-        let (second, client) = (event.now / SECOND, event.caller.client());
-        let key = self.visits.hasher().hash_one((second, client.map(|client| client.subject), event.address, endpoint));
+    #[inline]
+    pub fn add_to_policy(&mut self, id: &str, is_override: bool, counts: Counts) {
+        match self.policies.get_mut(id) {
+            Some((total, _)) => *total += counts,
+            None => drop(self.policies.insert(id.into(), (counts, is_override))),
+        }
+    }
+
+    pub fn add_visit(&mut self, visitor: &Visitor<'_>, counts: Counts) {
+        let Visitor { second, address, client, by_key, endpoint, is_pattern } = *visitor;
+        let key = self.visits.hasher().hash_one((second, client.map(|client| client.subject), address, endpoint));
         let entry = self.visits.entry_or(key, || second);
         let is_named = *entry.key() == key;
         let index = *entry.or_insert_with(|| {
             self.visit_list.push(RawVisit {
                 second,
-                address: if is_named { event.address } else { Ipv4Addr::UNSPECIFIED.into() },
+                address: if is_named { address } else { Ipv4Addr::UNSPECIFIED.into() },
                 client: if is_named { client.map(|client| client.name.clone()) } else { Some(OTHER.into()) },
-                by_key: event.caller.key().is_some(),
+                by_key,
                 endpoint: if is_named { endpoint.into() } else { OTHER.into() },
-                is_pattern: pattern.is_some() || !is_named,
+                is_pattern: is_pattern || !is_named,
                 counts: Counts::default(),
             });
             self.visit_list.len() as u32 - 1

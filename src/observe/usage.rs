@@ -29,6 +29,8 @@ pub struct UsageRow {
     pub pattern: bool,
     pub allowed: u64,
     pub refused: u64,
+    #[serde(default, skip_serializing_if = "super::is_zero")]
+    pub units: u64,
 }
 
 pub struct UsageQuery {
@@ -40,8 +42,9 @@ pub struct UsageQuery {
 
 #[derive(Default)]
 struct Hour {
-    rows: Capped<(CompactString, CompactString), (bool, u64, u64), MAX_ROWS>,
-    requests: u64,
+    rows: Capped<(CompactString, CompactString), (bool, [u64; 3]), MAX_ROWS>,
+    /// Changes whenever a row does.
+    stamp: u64,
     unsaved: bool,
 }
 
@@ -52,19 +55,23 @@ pub struct Usage {
 }
 
 impl Hour {
-    fn add(&mut self, UsageRow { client, endpoint, pattern, allowed, refused }: UsageRow) {
-        let row = self.rows.entry_or((client, endpoint), || (OTHER.into(), OTHER.into())).or_insert((pattern, 0, 0));
-        (row.1, row.2) = (row.1.saturating_add(allowed), row.2.saturating_add(refused));
-        self.requests = self.requests.wrapping_add(allowed).wrapping_add(refused);
+    fn add(&mut self, UsageRow { client, endpoint, pattern, allowed, refused, units }: UsageRow) {
+        let row = self.rows.entry_or((client, endpoint), || (OTHER.into(), OTHER.into()));
+        let (_, sums) = row.or_insert((pattern, [0; 3]));
+        for (sum, more) in sums.iter_mut().zip([allowed, refused, units]) {
+            *sum = sum.saturating_add(more);
+            self.stamp = self.stamp.wrapping_add(more);
+        }
     }
 
     fn rows(&self) -> impl Iterator<Item = UsageRow> {
-        self.rows.iter().map(|((client, endpoint), &(pattern, allowed, refused))| UsageRow {
+        self.rows.iter().map(|((client, endpoint), &(pattern, [allowed, refused, units]))| UsageRow {
             client: client.clone(),
             endpoint: endpoint.clone(),
             pattern,
             allowed,
             refused,
+            units,
         })
     }
 }
@@ -98,6 +105,7 @@ impl Usage {
             pattern: visit.is_pattern,
             allowed: counts.allowed,
             refused: counts.refused,
+            units: counts.units,
         });
         hour.unsaved = true;
     }
@@ -144,7 +152,7 @@ impl Usage {
 
     pub(super) fn stamp(&self, start: u64) -> u64 {
         let saved = || self.archive.as_ref().map_or(0, |archive| archive.size(start));
-        self.open_hours.get(&start).map_or_else(saved, |hour| hour.requests)
+        self.open_hours.get(&start).map_or_else(saved, |hour| hour.stamp)
     }
 }
 
@@ -164,6 +172,7 @@ impl UsageQuery {
         rows.dedup_by(|next, kept| {
             let is_same = (&next.client, &next.endpoint) == (&kept.client, &kept.endpoint);
             if is_same {
+                kept.units = kept.units.saturating_add(next.units);
                 (kept.allowed, kept.refused) =
                     (kept.allowed.saturating_add(next.allowed), kept.refused.saturating_add(next.refused));
             }

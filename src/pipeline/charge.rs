@@ -3,7 +3,7 @@
 //! | How the request ends | Units that wait for the reply | Places under `concurrency` |
 //! |---|---|---|
 //! | [`Charge::settle`], then [`Charge::finish`] | As the reply decides | Free before the client sees the end |
-//! | Dropped at any point | Stay as they were charged | Free a moment later |
+//! | Dropped at any point | Stay, or rise to what has passed | Free a moment later |
 //!
 //! It holds nothing of the snapshot, so a reload does not touch it, and the store follows a takeover.
 
@@ -14,10 +14,11 @@ use tokio::sync::oneshot;
 use tokio::task::JoinHandle;
 use tokio::time::timeout;
 
+use super::reservation::Reservations;
 use crate::limit::{Algorithm, LEASE};
-use crate::policy::{Cost, Ending, Settlement, Terms};
-use crate::reading::Certainty;
-use crate::store::{Amendment, Applied, Counters, Receipt};
+use crate::observe::Bill;
+use crate::policy::{Cost, Ending};
+use crate::store::{Applied, Counters, Receipt};
 
 const RENEW_EVERY: Duration = Duration::from_millis(LEASE / 3);
 
@@ -27,18 +28,8 @@ const RENEW_EVERY: Duration = Duration::from_millis(LEASE / 3);
 pub struct Charge(Option<Box<Open>>);
 
 struct Open {
-    counters: Arc<Counters>,
-    awaiting_reply: Vec<Reserved>,
+    reservations: Reservations,
     lease: Option<Lease>,
-}
-
-/// Units whose fate the reply decides.
-struct Reserved {
-    /// Its position among the decision's limits.
-    index: usize,
-    receipt: Receipt,
-    terms: Terms,
-    certainty: Certainty,
 }
 
 /// The task that renews a request's places until `held` is dropped.
@@ -54,38 +45,82 @@ struct Places {
 }
 
 impl Charge {
-    /// For limits that have just been charged.
+    /// For limits that have just been charged. `prompt` is `None` for a request that can use no tokens.
     #[inline]
-    pub(super) fn new(counters: &Arc<Counters>, limits: &[Applied<'_>]) -> Self {
+    pub(super) fn new(counters: &Arc<Counters>, limits: &[Applied<'_>], prompt: Option<u64>) -> Self {
         let is_open = |limit: &Applied<'_>| holds_place(limit) || limit.policy.terms.depends_on_reply();
-        Self(limits.iter().any(is_open).then(|| Open::new(counters, limits)))
+        Self(limits.iter().any(is_open).then(|| {
+            Box::new(Open {
+                reservations: Reservations::new(counters, limits, prompt),
+                lease: Lease::of(counters, limits),
+            })
+        }))
+    }
+
+    /// Has the units that the reply decides put on a bill.
+    #[inline]
+    pub fn bill_to(&mut self, bill: impl FnOnce() -> Option<Bill>) {
+        if let Some(open) = self.0.as_mut().filter(|open| open.reservations.costs().any(|cost| *cost != Cost::Fixed(1)))
+        {
+            open.reservations.bill = bill();
+        }
     }
 
     /// Whether the reply may cost more than has been charged, so that it is worth waiting for when the client has left.
     pub fn awaits_cost(&self) -> bool {
-        let mut reserved = self.0.iter().flat_map(|open| &open.awaiting_reply);
-        reserved.any(|reserved| matches!(reserved.terms.cost, Cost::Response(_)))
+        self.costs().any(|cost| matches!(cost, Cost::Response(_)))
     }
 
-    /// Settles what the reply decides, once, and brings the decision's `limits` up to date.
+    pub fn counts_tokens(&self) -> bool {
+        self.costs().any(|cost| matches!(cost, Cost::Tokens(_)))
+    }
+
+    /// Whether the reply must come in a coding that can be read.
+    pub fn reads_reply(&self) -> bool {
+        self.0.as_ref().is_some_and(|open| open.reservations.reads_reply())
+    }
+
+    /// Settles what the head of the reply decides, and brings the decision's `limits` up to date.
     #[inline]
     pub async fn settle(&mut self, ending: Ending<'_>, limits: &mut [Applied<'_>]) {
         if let Some(open) = &mut self.0 {
-            Box::pin(open.settle(ending, limits)).await;
+            Box::pin(open.reservations.settle_by_head(ending, limits)).await;
         }
     }
 
-    /// Returns once the request's places are free, so that a client that waits for its reply is never refused for them.
+    /// Takes in a piece of the reply's body. If that was a stream's last event, it may pass once the result is ready.
+    #[inline]
+    pub fn read(&mut self, data: &[u8]) -> Option<impl Future + use<>> {
+        let reservations = &mut self.0.as_mut()?.reservations;
+        reservations.read(data).then(|| reservations.settle_rest())
+    }
+
+    /// `bytes_sent` is how much of the request's body has been read.
+    #[inline]
+    pub fn note_progress(&mut self, bytes_sent: impl FnOnce() -> u64, has_reply_ended: bool) {
+        if let Some(open) = &mut self.0 {
+            (open.reservations.bytes_sent, open.reservations.has_ended) = (bytes_sent(), has_reply_ended);
+        }
+    }
+
+    /// Returns once all is settled and the request's places are free, so that a client that waits for its reply is never
+    /// refused for them.
     pub async fn finish(self) {
-        if let Some(Lease { held, keeper }) = self.0.and_then(|open| open.lease) {
+        let Some(mut open) = self.0 else { return };
+        Box::pin(open.reservations.settle_rest()).await;
+        if let Some(Lease { held, keeper }) = open.lease {
             drop(held);
             let _ = keeper.await;
         }
     }
 
     /// Whether [`Self::finish`] has anything to do.
-    pub fn holds_places(&self) -> bool {
-        self.0.as_ref().is_some_and(|open| open.lease.is_some())
+    pub fn is_open(&self) -> bool {
+        self.0.as_ref().is_some_and(|open| open.lease.is_some()) || self.costs().next().is_some()
+    }
+
+    fn costs(&self) -> impl Iterator<Item = &Cost> {
+        self.0.iter().flat_map(|open| open.reservations.costs())
     }
 }
 
@@ -93,38 +128,14 @@ fn holds_place(limit: &Applied<'_>) -> bool {
     limit.rule().algorithm == Algorithm::Concurrency
 }
 
-impl Open {
-    fn new(counters: &Arc<Counters>, limits: &[Applied<'_>]) -> Box<Self> {
-        let (mut awaiting_reply, mut receipts) = (Vec::new(), Vec::new());
-        for (index, limit) in limits.iter().enumerate() {
-            let Some(receipt) = limit.claim.receipt(&limit.answer) else { continue };
-            if holds_place(limit) {
-                receipts.push(receipt);
-            } else if limit.policy.terms.depends_on_reply() {
-                let terms = limit.policy.terms.clone();
-                awaiting_reply.push(Reserved { index, receipt, terms, certainty: limit.certainty });
-            }
-        }
-        let lease = (!receipts.is_empty()).then(|| {
+impl Lease {
+    fn of(counters: &Arc<Counters>, limits: &[Applied<'_>]) -> Option<Self> {
+        let places = limits.iter().filter(|limit| holds_place(limit));
+        let receipts: Vec<Receipt> = places.filter_map(|limit| limit.claim.receipt(&limit.answer)).collect();
+        (!receipts.is_empty()).then(|| {
             let (held, released) = oneshot::channel();
-            Lease { held, keeper: tokio::spawn(Places { counters: Arc::clone(counters), receipts }.keep(released)) }
-        });
-        Box::new(Self { counters: Arc::clone(counters), awaiting_reply, lease })
-    }
-
-    async fn settle(&mut self, ending: Ending<'_>, limits: &mut [Applied<'_>]) {
-        let change = |Reserved { index, receipt, terms, certainty }| match terms.settlement(ending, certainty) {
-            Settlement::Reset => Some((index, receipt.cleared())),
-            Settlement::Cost(cost) => (cost != receipt.claim.cost).then(|| (index, receipt.settled_at(cost))),
-        };
-        let (indexes, amendments): (Vec<usize>, Vec<Amendment>) =
-            self.awaiting_reply.drain(..).filter_map(change).unzip();
-        let answers = self.counters.amend(amendments).await;
-        for (index, answer) in indexes.into_iter().zip(answers).filter(|(_, answer)| answer.source.is_some()) {
-            if let Some(limit) = limits.get_mut(index) {
-                limit.answer.standing = answer.standing;
-            }
-        }
+            Self { held, keeper: tokio::spawn(Places { counters: Arc::clone(counters), receipts }.keep(released)) }
+        })
     }
 }
 

@@ -1,8 +1,11 @@
 //! Policies to claims, and claims to a verdict.
 
+use http::Method;
+
 use super::{Body, Charge, Decision, Pipeline, Refusal, Verdict};
-use crate::base::head::RequestHead;
+use crate::base::head::{BodyLength, RequestHead};
 use crate::identity::subject;
+use crate::meter::Prompt;
 use crate::policy::{Choice, Facts, Mode, Obstacle, Policy, Seen};
 use crate::reading::{self, Readings};
 use crate::store::{Answer, Answers, Applied, Claim, Claims, Unavailable};
@@ -12,8 +15,8 @@ const SIGNPOSTS: u16 = u16::MAX;
 
 impl Pipeline {
     pub(super) async fn select(&self, decision: &mut Decision<'_>, body: &mut impl Body) -> Result<(), Refusal> {
-        if decision.claim_for(None, Seen::Nothing)?.is_some() {
-            Box::pin(select_with_body(decision, body)).await?;
+        if let Some(wanting) = decision.claim_for(None, Seen::Nothing)? {
+            Box::pin(select_with_body(decision, wanting, body)).await?;
             decision.now = self.shared.clock.now();
         }
         Ok(())
@@ -30,7 +33,7 @@ impl Pipeline {
         if decision.limits.iter().any(Applied::refuses) {
             return Err(Refusal::LIMITED);
         }
-        decision.charge = Charge::new(&self.counters, &decision.limits);
+        decision.charge = Charge::new(&self.counters, &decision.limits, decision.prompt_tokens);
         Ok(Verdict::Admitted)
     }
 
@@ -50,17 +53,35 @@ impl Pipeline {
 }
 
 /// Only an enforcing policy may make the caller wait for its body to be read, or refuse it for that.
-async fn select_with_body(decision: &mut Decision<'_>, body: &mut impl Body) -> Result<(), Refusal> {
-    let (head, limit) = (decision.request.head, decision.snapshot.settings.max_inspected_body);
-    if decision.claim_for(None, Seen::ByShadows(b""))?.is_none() {
-        let glimpsed = body.glimpse(limit).await.unwrap_or_default();
-        let plain = reading::body::decoded(head, &glimpsed, limit).ok().flatten().unwrap_or_default();
+async fn select_with_body(decision: &mut Decision<'_>, wanting: &Policy, body: &mut impl Body) -> Result<(), Refusal> {
+    let (head, settings) = (decision.request.head, &decision.snapshot.settings);
+    let limit_for = |policy: &Policy| {
+        if policy.reads_body() {
+            settings.max_inspected_body
+        } else {
+            settings.max_prompt.max(settings.max_inspected_body)
+        }
+    };
+    let Some(enforcing) = decision.claim_for(None, Seen::ByShadows(b""))? else {
+        let glimpsed = body.glimpse(limit_for(wanting)).await.unwrap_or_default();
+        let plain = reading::body::decoded(head, &glimpsed, limit_for(wanting)).ok().flatten().unwrap_or_default();
         return decision.claim_for(None, Seen::ByShadows(&plain)).map(drop);
+    };
+    let whole = match body.whole(limit_for(enforcing)).await {
+        Err(refusal) if refusal.status == Refusal::TOO_LARGE.status => None,
+        other => Some(other?),
+    };
+    let plain = whole.as_ref().map(|whole| reading::body::decoded(head, whole, limit_for(enforcing)));
+    let plain = plain.transpose()?.flatten();
+    if let Some(plain) = &plain {
+        decision.readings.add_from_body(head, plain)?;
     }
-    let whole = body.whole(limit).await?;
-    let plain = reading::body::decoded(head, &whole, limit)?.ok_or(Refusal::TOO_LARGE)?;
-    decision.readings.add_from_body(head, &plain)?;
-    decision.claim_for(None, Seen::Whole(&plain)).map(drop)
+    let seen = match plain.as_deref() {
+        Some(plain) if plain.len() <= settings.max_inspected_body => Seen::Whole(plain),
+        None if enforcing.reads_body() => return Err(Refusal::TOO_LARGE),
+        long => Seen::Long(long),
+    };
+    decision.claim_for(None, seen)?.map_or(Ok(()), |_| Err(Refusal::TOO_LARGE))
 }
 
 impl<'a> Decision<'a> {
@@ -94,14 +115,17 @@ impl<'a> Decision<'a> {
         if is_preflight {
             choices.push(Choice::for_subject(&snapshot.preflight_policy, subject::of_address(address, ipv6_prefix)));
         }
+        let counts_tokens = choices.iter().any(|choice| choice.policy.terms.counts_tokens());
+        let prompt = if counts_tokens { self.prompt(body) } else { None };
+        self.prompt_tokens = prompt.map(|prompt| prompt.tokens);
         self.limits.clear();
         self.signposts.clear();
         for (number, choice) in (1..SIGNPOSTS).zip(&choices) {
             let Choice { policy, certainty, .. } = *choice;
             let group = if policy.mode == Mode::Shadow { number } else { 0 };
-            let (cost, on_failure) =
-                (policy.terms.upfront_cost(), policy.on_failure.unwrap_or(snapshot.settings.on_failure));
+            let on_failure = policy.on_failure.unwrap_or(snapshot.settings.on_failure);
             for limit in &policy.limits {
+                let cost = policy.terms.upfront_cost(prompt.as_ref(), &limit.rule);
                 let claim = Claim { key: choice.key(limit), rule: limit.rule, cost, group, on_failure };
                 self.limits.push(Applied { policy, certainty, claim, answer: Answer::UNCOUNTED });
             }
@@ -110,5 +134,20 @@ impl<'a> Decision<'a> {
             }
         }
         Ok(None)
+    }
+
+    /// `None` for a request that can use no tokens.
+    fn prompt(&self, body: Seen<'_>) -> Option<Prompt> {
+        let head = self.request.head;
+        let only_fetches = matches!(head.method, Method::GET | Method::HEAD | Method::DELETE | Method::OPTIONS);
+        if only_fetches && self.readings.overrides.is_empty() {
+            return None;
+        }
+        let length = if let BodyLength::Known(length) = head.body { length } else { 0 };
+        Some(match (body, body.bytes()) {
+            (_, Some(plain @ [_, ..])) => Prompt::of(plain, reading::body::has_type(head, "multipart/")),
+            (Seen::Long(_), _) => Prompt::of_length(length.max(self.snapshot.settings.max_prompt as u64)),
+            _ => Prompt::of_length(length),
+        })
     }
 }

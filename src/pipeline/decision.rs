@@ -41,6 +41,8 @@ pub struct Decision<'a> {
     pub limits: SmallVec<[Applied<'a>; 4]>,
     /// Charged along with the limits, so that a reset can find their counters.
     pub(super) signposts: Vec<Claim>,
+    /// An estimate, if a policy counts tokens and the request can use any.
+    pub(super) prompt_tokens: Option<u64>,
     /// What is still to be settled of an admitted request.
     pub charge: Charge,
     /// How every matching policy fared. Only `explain` has this kept.
@@ -97,6 +99,7 @@ impl<'a> Decision<'a> {
             unknown_key: None,
             limits: SmallVec::new(),
             signposts: Vec::new(),
+            prompt_tokens: None,
             charge: Charge::default(),
             placings: Vec::new(),
             verdict: Verdict::Admitted,

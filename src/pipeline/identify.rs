@@ -31,7 +31,7 @@ impl Pipeline {
         }
         let settings = &snapshot.settings;
         if (settings.require_identity || !snapshot.clients.keys.is_empty())
-            && let Some(key) = credentials::api_key(fields, &settings.api_key_header)
+            && let Some(key) = settings.api_key_headers.iter().find_map(|header| credentials::api_key(fields, header))
         {
             return if is_well_formed_key(key) { self.by_key(decision, key) } else { Err(MALFORMED_KEY) };
         }

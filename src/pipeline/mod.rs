@@ -11,6 +11,7 @@ mod key_set;
 mod quota;
 mod refusal;
 mod reply;
+mod reservation;
 pub mod reset;
 mod route;
 mod signature;

@@ -31,7 +31,7 @@ impl Pipeline {
         let readings = Readings::of(&head, decision.snapshot.settings.case_sensitive);
         readings.ambiguity.map_or(Ok(()), Err)?;
         if !is_allowlisted {
-            decision.claim_for(Some((&head, &readings)), Seen::Whole(b""))?;
+            decision.claim_for(Some((&head, &readings)), Seen::Unknown)?;
         }
         decision.limits.retain(|limit| limit.enforces());
         if decision.limits.is_empty() {

@@ -10,6 +10,7 @@ use percent_encoding::{AsciiSet, CONTROLS, utf8_percent_encode};
 
 use super::headers::{self, Seconds};
 use super::{Code, Decision, Refusal, Verdict};
+use crate::base::clock::MINUTE;
 use crate::base::fields::{self, Fields};
 use crate::config::templates::{Escape, Escaping, Message, Variable};
 use crate::store::Applied;
@@ -58,6 +59,9 @@ impl Reply {
             Wording { decision, refusal, limit, message: kind.map(|kind| decision.snapshot.messages.get(kind)) };
         if let Some(applied) = limit {
             self.fields.insert(RETRY_AFTER, fields::number(headers::seconds_to_reset(applied)));
+            if decision.limits.iter().any(|limit| limit.enforces() && limit.policy.terms.counts_tokens()) {
+                self.advise_sdks(applied.standing().wait.max(1));
+            }
         }
         if refusal.code == Code::Unauthorized {
             self.fields.add(WWW_AUTHENTICATE, if decision.snapshot.jwt.is_some() { "Bearer" } else { "ApiKey" });
@@ -79,6 +83,14 @@ impl Reply {
                 let _ = write_error(&mut self.body, refusal, |out| wording.write_message(out), limit);
                 self.finish(JSON)
             }
+        }
+    }
+
+    /// The providers' SDKs wait up to a minute. For more they would try again at once, unless they are told not to.
+    fn advise_sdks(&mut self, wait: u64) {
+        self.fields.insert("retry-after-ms", wait.into());
+        if wait > MINUTE {
+            self.fields.insert("x-should-retry", HeaderValue::from_static("false"));
         }
     }
 

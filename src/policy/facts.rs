@@ -4,6 +4,7 @@ use std::net::IpAddr;
 
 use http::Method;
 
+use super::{Mode, Policy};
 use crate::base::head::RequestHead;
 use crate::identity::Caller;
 
@@ -24,6 +25,29 @@ pub enum Seen<'a> {
     /// What could be had without the caller noticing. An enforcing policy must ask for all of it.
     ByShadows(&'a [u8]),
     Whole(&'a [u8]),
+    /// Too long for a `per` part, and with `None` too long to be held at all.
+    Long(Option<&'a [u8]>),
+    /// The request is only described, without one.
+    Unknown,
+}
+
+impl<'a> Seen<'a> {
+    pub fn bytes(self) -> Option<&'a [u8]> {
+        match self {
+            Self::ByShadows(bytes) | Self::Whole(bytes) | Self::Long(Some(bytes)) => Some(bytes),
+            Self::Nothing | Self::Long(None) | Self::Unknown => None,
+        }
+    }
+
+    #[inline]
+    pub(super) fn is_enough_for(self, policy: &Policy) -> bool {
+        match self {
+            Self::Whole(_) | Self::Unknown => true,
+            Self::ByShadows(_) | Self::Long(_) if policy.mode == Mode::Shadow => true,
+            Self::Long(_) => !policy.reads_body(),
+            Self::Nothing | Self::ByShadows(_) => !policy.reads_body() && !policy.terms.counts_tokens(),
+        }
+    }
 }
 
 /// One way in which a backend may route the request.

@@ -18,4 +18,4 @@ pub use model::{Limit, Matcher, Mode, OnMissing, Origin, Policy};
 pub use parts::Part;
 pub use pattern::{Pattern, Segment};
 pub use select::{Choices, Obstacle, Placing};
-pub use terms::{Cost, Ending, Settlement, Statuses, Terms};
+pub use terms::{Cost, Ending, Passed, Settlement, Side, Statuses, Terms};

@@ -131,6 +131,12 @@ impl Policy {
         self.per.iter().map(Part::to_string).collect::<Vec<_>>().join("+")
     }
 
+    /// Whether it is for particular callers, whose names its id may hold.
+    pub fn is_override(&self) -> bool {
+        self.matcher.client.is_some() || self.matcher.api_key.is_some() || self.matcher.network.is_some()
+    }
+
+    /// Whether it counts by a part of the body.
     pub fn reads_body(&self) -> bool {
         self.per.iter().any(|part| matches!(part, Part::Body(_)))
     }

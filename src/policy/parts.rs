@@ -2,7 +2,7 @@
 
 use std::fmt;
 
-use super::{Facts, Reading, Seen};
+use super::{Facts, Reading};
 use crate::base::invalid::{Fault, Parsed, not_a, suggest};
 use crate::base::values;
 use crate::identity::{Caller, subject};
@@ -110,10 +110,7 @@ impl Part {
                 Caller::Token(token) => token.claim(name).map(subject::of_exact_text),
                 _ => None,
             }),
-            Self::Body(name) => match facts.body {
-                Seen::ByShadows(bytes) | Seen::Whole(bytes) => body::find(head, bytes, name),
-                Seen::Nothing => Found::default(),
-            },
+            Self::Body(name) => facts.body.bytes().map(|bytes| body::find(head, bytes, name)).unwrap_or_default(),
         }
     }
 }

@@ -3,7 +3,7 @@
 use http::Method;
 use smallvec::SmallVec;
 
-use super::{Choice, Facts, Mode, OnMissing, Part, Policies, Policy, Reading, Seen};
+use super::{Choice, Facts, Mode, OnMissing, Part, Policies, Policy, Reading};
 use crate::reading::{Certainty, Found, Readings, path};
 
 /// Stands in for a `per` value that the request lacks.
@@ -112,19 +112,14 @@ impl<'p, R: FnMut(&'p Policy, Placing<'p>)> Selection<'p, '_, R> {
 
     /// A part that most backends miss is [`Obstacle::Missing`] even where it was counted for those that find it.
     fn add_counters(&mut self, policy: &'p Policy, reading: Reading<'_>) -> Result<(), Obstacle<'p>> {
+        if !self.facts.body.is_enough_for(policy) {
+            return Err(Obstacle::NeedsBody(policy));
+        }
         if let [part] = &policy.per[..]
             && let Some(subject) = part.caller(self.facts)
         {
             self.add(Choice::for_subject(policy, subject));
             return Ok(());
-        }
-        let has_seen_enough = match self.facts.body {
-            Seen::Nothing => false,
-            Seen::ByShadows(_) => policy.mode == Mode::Shadow,
-            Seen::Whole(_) => true,
-        };
-        if !has_seen_enough && policy.reads_body() {
-            return Err(Obstacle::NeedsBody(policy));
         }
         let (mut combinations, mut certainty) = (SmallVec::<[Values; 1]>::from([Values::new()]), Certainty::Plain);
         let mut missing = None;

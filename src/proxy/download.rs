@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use futures_util::future::LocalBoxFuture;
-use http::header::{CONTENT_LENGTH, UPGRADE};
+use http::header::{CONTENT_ENCODING, CONTENT_LENGTH, CONTENT_TYPE, UPGRADE};
 use http::{HeaderMap, HeaderName, Method, Response, StatusCode, Version};
 use hyper::body::{Body, Frame};
 
@@ -20,6 +20,7 @@ use super::worker::Worker;
 use super::{hops, retouch};
 use crate::base::fields::Fields;
 use crate::config::routes::UpstreamSettings;
+use crate::meter::ask::Withholder;
 use crate::pipeline::Charge;
 
 pub enum Download {
@@ -39,11 +40,15 @@ pub struct Streaming {
     wants_upload: bool,
     /// If the head gave a length, what is left of it.
     remaining: Option<u64>,
-    /// The data that completes the length, and the trailers, wait here until the request's places are free.
+    next: Bytes,
+    /// The data that completes the length, and the trailers, wait here until the charge is finished.
     last: Bytes,
     trailers: Option<HeaderMap>,
     charge: Charge,
-    freeing: Option<LocalBoxFuture<'static, ()>>,
+    /// Nothing passes until this is ready.
+    settling: Option<LocalBoxFuture<'static, ()>>,
+    /// Set if the gateway asked for a stream's usage, and the client did not.
+    withholder: Option<Box<Withholder>>,
     /// The names of the fields as they came, if that needs saying.
     pub order: Vec<HeaderName>,
     pub body_timeout: Duration,
@@ -63,9 +68,13 @@ impl Download {
         let (mut head, body) = reply.into_parts();
         let (theirs, status) = (std::mem::replace(&mut head.headers, worker.empty_map()), head.status);
         let is_bodiless = inbound.head.method == Method::HEAD || matches!(status.as_u16(), 101 | 204 | 304);
+        let withholds = inbound.upload.rewritten_length().is_some()
+            && theirs.first(CONTENT_TYPE).is_some_and(|kind| kind.starts_with(b"text/event-stream"))
+            && !theirs.contains_key(CONTENT_ENCODING);
         let remaining = match &body {
             _ if is_bodiless || body.has_ended() => Some(0),
             _ if !hops::has_plain_coding(&theirs) => return Err(io::Error::other("its reply has an ambiguous length")),
+            _ if withholds => None,
             Incoming::Http1(body) => body.size_hint().exact(),
             _ => hops::length_in_http2(&theirs),
         };
@@ -96,10 +105,12 @@ impl Download {
             upload: inbound.upload.clone(),
             wants_upload: status.as_u16() < 300 && !inbound.head.body.is_empty() && !inbound.head.is_grpc(),
             remaining,
+            next: Bytes::new(),
             last: Bytes::new(),
             trailers: None,
             charge: Charge::default(),
-            freeing: None,
+            settling: None,
+            withholder: withholds.then(Box::default),
             order: if head.version == Version::HTTP_2 { Vec::new() } else { retouch::order_of(&theirs) },
             body_timeout: settings.body_timeout,
             stream_timeout: settings.stream_timeout,
@@ -128,16 +139,18 @@ impl Download {
 impl Streaming {
     /// Gives what may go at once, and `None` when only `last` and `trailers` are left.
     fn poll_until_last(&mut self, cx: &mut Context<'_>) -> Poll<Option<io::Result<Bytes>>> {
-        while let Some(call) = &mut self.call {
+        loop {
+            if let Some(settling) = &mut self.settling {
+                ready!(settling.as_mut().poll(cx));
+                self.settling = None;
+            }
+            if !self.next.is_empty() {
+                return Poll::Ready(Some(Ok(std::mem::take(&mut self.next))));
+            }
+            let Some(call) = &mut self.call else { return Poll::Ready(None) };
             match ready!(call.poll_reply(cx, &mut self.body)).map(|frame| frame.map(Frame::into_data)) {
                 Some(Ok(Ok(_))) if self.remaining == Some(0) => {}
-                Some(Ok(Ok(data))) => {
-                    self.remaining = self.remaining.map(|remaining| remaining.saturating_sub(data.len() as u64));
-                    if self.remaining != Some(0) {
-                        return Poll::Ready(Some(Ok(data)));
-                    }
-                    self.last = data;
-                }
+                Some(Ok(Ok(data))) => self.take_in(data),
                 Some(Ok(Err(frame))) => {
                     self.trailers = frame.trailers_ref().map(|trailers| hops::passing_trailers(trailers, |_| false));
                 }
@@ -150,11 +163,18 @@ impl Streaming {
                 None => self.finish(),
             }
         }
-        if let Some(freeing) = &mut self.freeing {
-            ready!(freeing.as_mut().poll(cx));
-            self.freeing = None;
+    }
+
+    fn take_in(&mut self, mut data: Bytes) {
+        self.charge.note_progress(|| self.upload.progress().read, false);
+        if let Some(settling) = self.charge.read(&data) {
+            self.settling = Some(Box::pin(async { drop(settling.await) }));
         }
-        Poll::Ready(None)
+        if let Some(withholder) = &mut self.withholder {
+            data = withholder.pass(&data);
+        }
+        self.remaining = self.remaining.map(|remaining| remaining.saturating_sub(data.len() as u64));
+        *(if self.remaining == Some(0) { &mut self.last } else { &mut self.next }) = data;
     }
 
     fn finish(&mut self) {
@@ -162,8 +182,12 @@ impl Streaming {
         if let Some(call) = self.call.take() {
             call.finish(self.wants_upload.then_some((&self.upload, self.body_timeout)));
         }
-        if self.charge.holds_places() {
-            self.freeing = Some(Box::pin(std::mem::take(&mut self.charge).finish()));
+        if let Some(withholder) = self.withholder.take() {
+            self.last = withholder.rest();
+        }
+        if self.charge.is_open() {
+            self.charge.note_progress(|| self.upload.progress().read, true);
+            self.settling = Some(Box::pin(std::mem::take(&mut self.charge).finish()));
         }
     }
 }
@@ -189,7 +213,7 @@ impl Source for Download {
         match self {
             Self::Whole(body) => body.is_empty(),
             Self::Streaming(own) => {
-                own.call.is_none() && own.freeing.is_none() && own.last.is_empty() && own.trailers.is_none()
+                own.call.is_none() && own.settling.is_none() && own.last.is_empty() && own.trailers.is_none()
             }
         }
     }

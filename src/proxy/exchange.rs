@@ -18,6 +18,7 @@ use super::outgoing::Original;
 use super::upload::Upload;
 use super::worker::Worker;
 use crate::base::head::RequestHead;
+use crate::meter;
 use crate::pipeline::{Decision, Intent, Refusal, Reply, Request};
 use crate::policy::Ending;
 
@@ -48,6 +49,8 @@ pub async fn serve(
     let mut inbound = Inbound { client, head, upload, body_timeout, is_invited: Cell::new(false) };
     worker.pipeline.decide(&mut decision, &mut inbound).await;
     decision.event().inspect(|event| worker.recorder.record(event));
+    let mut charge = std::mem::take(&mut decision.charge);
+    charge.bill_to(|| decision.event().map(|event| worker.recorder.open_bill(&event)));
 
     let outcome = match decision.route {
         _ if !decision.is_admitted() => Err(Failure::NotForwarded),
@@ -55,11 +58,15 @@ pub async fn serve(
         None => Err(Failure::NotForwarded),
         Some(route) => {
             fall_in().await;
-            let forwarding = Forwarding { worker, inbound: &inbound, decision: &decision, route, original, started };
+            if route.asks_for_usage && charge.counts_tokens() {
+                ask_for_usage(&decision, upload);
+            }
+            let (inbound, decision, charge) = (&inbound, &decision, &charge);
+            let forwarding = Forwarding { worker, inbound, decision, charge, route, original, started };
             forwarding.send(worker.group(&snapshot, route)).await
         }
     };
-    let mut charge = std::mem::take(&mut decision.charge);
+    charge.note_progress(|| upload.progress().read, false);
     let failure = match outcome {
         Ok((mut reply, has_left)) => {
             let (status, fields, took) = (reply.status().as_u16(), reply.headers(), started.elapsed());
@@ -120,6 +127,15 @@ pub fn refuse(worker: &Worker, refusal: &Refusal, method: &Method) -> Response<D
 fn own(worker: &Worker, mut reply: Response<Bytes>, method: &Method, now: u64) -> Response<Download> {
     reply.headers_mut().insert(DATE, worker.date(now));
     reply.map(|body| Download::Whole(if method == Method::HEAD { Bytes::new() } else { body }))
+}
+
+/// Only these endpoints know the option, and a body with a coding or a digest cannot be changed.
+fn ask_for_usage(decision: &Decision<'_>, upload: &Upload) {
+    let fields = &decision.request.head.fields;
+    let is_bound = ["content-encoding", "content-digest", "digest"].iter().any(|name| fields.contains_key(*name));
+    if decision.readings.paths[0].ends_with("/completions") && !is_bound {
+        upload.rewrite(meter::ask::for_usage);
+    }
 }
 
 /// Holds the request for a leaky bucket. `false` if the client leaves meanwhile.

@@ -8,8 +8,8 @@ use std::rc::Rc;
 use std::task::{Context, Poll};
 use std::time::Instant;
 
-use http::header::{AUTHORIZATION, CONTENT_LENGTH};
-use http::{HeaderMap, HeaderName, Request, Response, Version};
+use http::header::{ACCEPT_ENCODING, AUTHORIZATION, CONTENT_LENGTH};
+use http::{HeaderMap, HeaderName, HeaderValue, Request, Response, Version};
 use smallvec::SmallVec;
 
 use super::body::Incoming;
@@ -21,8 +21,10 @@ use super::upload::{End, Sending};
 use super::upstream::{Call, Choice, Fate, Group, Offer, Pool};
 use super::worker::Worker;
 use crate::base::fields::Fields;
+use crate::base::head::BodyLength;
 use crate::config::routes::{Route, UpstreamProtocol};
-use crate::pipeline::{Decision, Refusal};
+use crate::meter;
+use crate::pipeline::{Charge, Decision, Refusal};
 use crate::reading::fields;
 
 const INEXPRESSIBLE: Refusal = Refusal::bad_request("The request cannot be expressed to the upstream");
@@ -48,6 +50,7 @@ pub struct Forwarding<'a, 'd> {
     pub worker: &'a Rc<Worker>,
     pub inbound: &'a Inbound<'a>,
     pub decision: &'a Decision<'d>,
+    pub charge: &'a Charge,
     pub route: &'a Route,
     pub original: Original,
     pub started: Instant,
@@ -153,6 +156,9 @@ impl Forwarding<'_, '_> {
     fn request(&self, call: &Call, position: usize) -> http::Result<Request<Sending>> {
         let (Self { inbound, route, original, .. }, mut fields) = (self, self.worker.empty_map());
         hops::copy_request(self.decision, inbound.client.peer(), &mut fields);
+        if self.charge.reads_reply() {
+            self.fit_for_metering(&mut fields);
+        }
         let outgoing = Outgoing { head: inbound.head, original, route, upstream: &route.upstreams[position], fields };
         let request = match call.http1_wire() {
             Some(wire) => {
@@ -162,6 +168,15 @@ impl Forwarding<'_, '_> {
             None => outgoing.in_http2()?,
         };
         Ok(request.map(|()| inbound.upload.sending()))
+    }
+
+    fn fit_for_metering(&self, fields: &mut HeaderMap) {
+        let Some(length) = self.inbound.upload.rewritten_length() else { return meter::keep_readable_codings(fields) };
+        // An event can be taken only out of a plain stream.
+        fields.insert(ACCEPT_ENCODING, HeaderValue::from_static("identity"));
+        if matches!(self.inbound.head.body, BodyLength::Known(_)) {
+            fields.insert(CONTENT_LENGTH, length.into());
+        }
     }
 
     async fn await_reply(&self, call: &mut Call, request: Request<Sending>) -> Result<Replied<Incoming>, Failure> {
@@ -190,7 +205,7 @@ impl Forwarding<'_, '_> {
             let failure = match outcome {
                 Poll::Ready(Err(error)) => Poll::Ready(Failure::Upstream(error)),
                 // The work is being done whether or not anyone waits, so its cost is owed.
-                _ if has_left && !self.decision.charge.awaits_cost() => Poll::Ready(Failure::ClientLeft),
+                _ if has_left && !self.charge.awaits_cost() => Poll::Ready(Failure::ClientLeft),
                 _ => self.poll_overdue(cx, interim_replies.get()),
             };
             failure.map(|failure| Err(if has_left { Failure::ClientLeft } else { failure }))

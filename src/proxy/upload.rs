@@ -23,6 +23,7 @@ struct State {
     /// All that has been read, unless there was more than `keeps`.
     kept: BytesMut,
     keeps: usize,
+    is_rewritten: bool,
     trailers: Option<HeaderMap>,
     screen: Option<Screen>,
     progress: Progress,
@@ -71,6 +72,20 @@ impl Upload {
         }
         let is_whole = state.progress.end == Some(End::Whole) && state.kept.len() <= limit;
         Poll::Ready(is_whole.then(|| Bytes::copy_from_slice(&state.kept)))
+    }
+
+    /// Puts what `change` gives in the place of a body that is whole and in hand.
+    pub fn rewrite(&self, change: impl FnOnce(&[u8]) -> Option<Vec<u8>>) {
+        let is_whole = self.is_in_hand() && self.progress().end == Some(End::Whole);
+        if let Some(mut state) = self.state().filter(|_| is_whole)
+            && let Some(new) = change(&state.kept)
+        {
+            (state.progress.read, state.kept, state.is_rewritten) = (new.len() as u64, new[..].into(), true);
+        }
+    }
+
+    pub fn rewritten_length(&self) -> Option<u64> {
+        self.state().filter(|state| state.is_rewritten).map(|state| state.progress.read)
     }
 
     pub fn screen_trailers(&self, screen: impl FnOnce() -> Screen) {

@@ -57,7 +57,7 @@ pub fn find(head: &RequestHead, body: &[u8], path: &str) -> Found {
     found
 }
 
-pub(super) fn has_type(head: &RequestHead, word: &str) -> bool {
+pub fn has_type(head: &RequestHead, word: &str) -> bool {
     let mut media_types = head.fields.all(CONTENT_TYPE).filter_map(|kind| kind.split(|byte| *byte == b';').next());
     media_types.any(|kind| kind.windows(word.len()).any(|part| part.eq_ignore_ascii_case(word.as_bytes())))
 }

@@ -48,7 +48,8 @@ impl Ask {
             Algorithm::SlidingWindow
         };
         let rule = Rule { algorithm, limit: 1, capacity: u64::MAX, ..claim.rule };
-        let settlement = policy.terms.settlement(super::entry::ending(status, &HeaderMap::default()), *certainty);
+        let settlement =
+            policy.terms.settlement(super::entry::ending(status, &HeaderMap::default()), *certainty, claim.cost);
         let (is_reset, is_refunded) = (settlement == Settlement::Reset, settlement == Settlement::Cost(0));
         Self { slot, key: claim.key, rule, cost: claim.cost, now, is_reset, is_refunded }
     }

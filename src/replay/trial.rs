@@ -123,6 +123,7 @@ fn lacking_to_count(policy: &Policy, log_is_ours: bool) -> Option<String> {
     match (policy.per.iter().find(is_absent), &policy.terms.cost) {
         (Some(part), _) => Some(part.to_string()),
         (_, Cost::Response(header)) => Some(format!("the reply's {header}")),
+        (_, Cost::Tokens(_) | Cost::Reply(_) | Cost::Bytes) => Some("the bodies".to_owned()),
         _ => policy
             .limits
             .iter()

@@ -42,6 +42,8 @@ struct UsageParameters {
     to: Option<String>,
     /// `json` or `csv`; `Accept: text/csv` also gives CSV
     format: Option<String>,
+    /// Adds a column of units to the CSV
+    units: Option<bool>,
 }
 
 /// Allowed and refused requests by hour, client and endpoint
@@ -66,8 +68,10 @@ async fn usage(
     };
     app.blocking(move |app| {
         let (mut rows, mut matched, mut allowed, mut refused) = (Vec::new(), 0, 0, 0);
+        let mut units = 0u64;
         let visit = |hour, row: UsageRow| {
             (matched, allowed, refused) = (matched + 1, allowed + row.allowed, refused + row.refused);
+            units = units.saturating_add(row.units);
             rows.extend((matched <= MAX_USAGE_ROWS).then(|| (dates::format(hour), row)));
         };
         let is_whole = match (app.records(), app.fleet()) {
@@ -79,15 +83,18 @@ async fn usage(
         };
         if !as_csv {
             let rows = rows.into_iter().map(|(time, row)| {
-                json!({
-                    "time": time,
-                    "client": row.client,
-                    "endpoint": row.endpoint,
-                    "allowed": row.allowed,
-                    "refused": row.refused,
-                })
+                with_units(
+                    json!({
+                        "time": time,
+                        "client": row.client,
+                        "endpoint": row.endpoint,
+                        "allowed": row.allowed,
+                        "refused": row.refused,
+                    }),
+                    row.units,
+                )
             });
-            let totals = json!({"allowed": allowed, "refused": refused});
+            let totals = with_units(json!({"allowed": allowed, "refused": refused}), units);
             return Ok(Json(json!({
                 "usage": rows.collect::<Value>(),
                 "totals": totals,
@@ -105,13 +112,25 @@ async fn usage(
                 "{matched} rows match, over the limit of {MAX_USAGE_ROWS}; narrow from and to"
             )));
         }
-        let cells = rows.into_iter().map(|(time, row)| {
-            [time, row.client.into(), row.endpoint.into(), row.allowed.to_string(), row.refused.to_string()]
+        let cells = rows.into_iter().map(|(time, UsageRow { client, endpoint, allowed, refused, units, .. })| {
+            [time, client.into(), endpoint.into(), allowed.to_string(), refused.to_string(), units.to_string()]
         });
-        let file = spreadsheet::write(["time", "client", "endpoint", "allowed", "refused"], cells);
+        // A program may rely on the five columns, so the sixth comes only on request.
+        let file = if asked.units == Some(true) {
+            spreadsheet::write(["time", "client", "endpoint", "allowed", "refused", "units"], cells)
+        } else {
+            spreadsheet::write(["time", "client", "endpoint", "allowed", "refused"], cells.map(|[five @ .., _]| five))
+        };
         Ok(([(header::CONTENT_TYPE, "text/csv; charset=utf-8")], file).into_response())
     })
     .await
+}
+
+fn with_units(mut counts: Value, units: u64) -> Value {
+    if units > 0 {
+        counts["units"] = units.into();
+    }
+    counts
 }
 
 /// A date with no time includes its whole day.

@@ -71,6 +71,7 @@ const POLICIES: Schema = Schema {
         "burst",
         "layer",
         "cost",
+        "reserve",
         "count_on",
         "reset_on",
         "mode",

@@ -24,7 +24,11 @@ pub fn give(snapshot: &Snapshot, report: &Report) {
         );
     };
     for policy in snapshot.policies.all() {
-        if policy.limits.iter().any(|limit| (1..policy.terms.upfront_cost()).contains(&limit.rule.capacity)) {
+        if policy
+            .limits
+            .iter()
+            .any(|limit| (1..policy.terms.upfront_cost(None, &limit.rule)).contains(&limit.rule.capacity))
+        {
             warn(
                 policy,
                 "cost",

@@ -104,7 +104,8 @@ impl<'a> Collector<'a> {
             per: row.get("per", Part::parse_list).unwrap_or_else(|| vec![Part::Client]),
             layer: row.get("layer", |text| Ok(text.to_lowercase())).unwrap_or_else(|| "main".to_owned()),
             terms: Terms {
-                cost: row.get("cost", cost).unwrap_or_default(),
+                cost: row.get("cost", Cost::parse).unwrap_or_default(),
+                reserve: row.get("reserve", |text| number(text, 0..=MAX_LIMIT)),
                 count_on: row.get("count_on", Statuses::parse).unwrap_or_default(),
                 reset_on: row.get("reset_on", Statuses::parse).unwrap_or_default(),
             },
@@ -203,6 +204,17 @@ impl<'a> Collector<'a> {
             let remedy = "remove count_on, reset_on and a cost from the response";
             conflict("algorithm", "concurrency frees its place whatever the reply is", remedy);
         }
+        if policy.terms.reserve.is_some() && matches!(policy.terms.cost, Cost::Fixed(_)) && row.is_sound() {
+            conflict("reserve", "a fixed cost is known from the start", "remove reserve, or set cost, as to tokens");
+        }
+        if policy.limits.iter().any(|limit| policy.terms.reserve > Some(limit.rule.capacity)) {
+            let cause = "it is more than the limit holds, so the whole limit is reserved";
+            row.warn("reserve", Fault::ConflictingSettings.because(cause, "lower it"));
+        }
+        if matches!(&policy.terms.cost, Cost::Response(header) if header.contains('.')) {
+            let remedy = "for a field of a JSON reply write reply:FIELD, and for an AI backend tokens";
+            row.warn("cost", Fault::ConflictingSettings.because("response: names a header of the reply", remedy));
+        }
         if !policy.terms.reset_on.is_empty() && policy.matcher.methods.is_empty() {
             let cause = "a reply to any method clears the counter, even one that the backend does not check";
             row.warn("reset_on", Fault::ConflictingSettings.because(cause, "name the method, as in method = POST"));
@@ -282,15 +294,6 @@ fn amount(text: &str) -> Parsed<Amount> {
             }
             invalid
         }),
-    }
-}
-
-fn cost(text: &str) -> Parsed<Cost> {
-    match text.split_once(':') {
-        Some((from, header)) if from.eq_ignore_ascii_case("response") => {
-            values::header_name(header.trim()).map(Cost::Response)
-        }
-        _ => number(text, 0..=MAX_LIMIT).map(Cost::Fixed),
     }
 }
 

@@ -64,6 +64,7 @@ fn plain_route(row: &Row<'_>, upstreams: Vec<Upstream>, settings: UpstreamSettin
         upstreams,
         stripped: 0,
         host_header: HostHeader::Keep,
+        asks_for_usage: false,
         headers: Vec::new(),
         settings,
     }
@@ -80,6 +81,7 @@ fn read_route(
     route.hosts = row.get("host", |text| values::list(text, host)).unwrap_or_default();
     route.endpoint = row.get("endpoint", |text| Pattern::parse(text, case_sensitive));
     route.host_header = row.get("host_header", host_header).unwrap_or(HostHeader::Keep);
+    route.asks_for_usage = row.get("ask_for_usage", boolean) == Some(true);
     route.headers = read_headers(reader, headers);
     let matched = [row.text("host"), row.text("endpoint").or(Some("*"))];
     route.name = matched.into_iter().flatten().collect::<Vec<_>>().join(" ");

@@ -34,11 +34,15 @@ pub fn read(
         quota_path: own_path(top, "quota_path", "/_gateway/quota"),
         contact_email: top.get("contact_email", values::text).unwrap_or_default(),
         require_identity: identity.get("require_identity", boolean).unwrap_or(false),
-        api_key_header: identity.get("api_key_header", header_name).unwrap_or_else(|| "x-api-key".to_owned()),
+        api_key_headers: identity
+            .get("api_key_header", |text| list(text, header_name))
+            .filter(|names| !names.is_empty())
+            .unwrap_or_else(|| vec!["x-api-key".to_owned()]),
         address: read_address(&identity, boot),
         jwks: jwks.flatten(),
         case_sensitive: matching.get("case_sensitive", boolean).unwrap_or(false),
         max_inspected_body: body_limit(&matching, 64 << 10),
+        max_prompt: matching.get("max_prompt", |text| size(text, 1..=64 << 20)).unwrap_or(8 << 20),
         max_signed_body: body_limit(&signatures, 1 << 20),
         max_signature_age: signatures.get("max_age", |text| duration(text, SECOND..=HOUR)).unwrap_or(5 * MINUTE),
         on_failure: store.get("on_failure", values::variant).unwrap_or_default(),
@@ -48,7 +52,7 @@ pub fn read(
         bans: document.has("bans").then(|| read_bans(&document.table("bans"))),
         retention: retention.get("days", |text| number(text, 1..=3650)).unwrap_or(30) * DAY,
     };
-    if jwt.is_some() && settings.api_key_header == "authorization" {
+    if jwt.is_some() && settings.api_key_headers.iter().any(|name| name == "authorization") {
         let cause = "tokens and API keys would share the Authorization header";
         identity.error("api_key_header", Fault::ConflictingSettings.because(cause, "give keys another header"));
     }
