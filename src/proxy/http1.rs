@@ -115,7 +115,8 @@ pub async fn serve(worker: &Rc<Worker>, peer: Peer, wire: Wire) {
         (Parting::Close, Some(reply)) => Box::pin(tunnel(wire, reply)).await,
         (Parting::Close, None) => Box::pin(close(wire, linger)).await,
         (Parting::Refuse(refusal), _) => Box::pin(refuse(worker, wire, &refusal, LINGER)).await,
-        (Parting::Cut, _) => {}
+        // What came before the cut may still be with the courier.
+        (Parting::Cut, _) => tokio::task::yield_now().await,
     }
 }
 
