@@ -61,6 +61,13 @@ impl Report {
         self.add(Severity::Error, file, line, "", invalid);
     }
 
+    /// For warnings that a file which was read later has answered.
+    pub fn withdraw_warnings(&self, is_answered: impl Fn(&Diagnostic) -> bool) {
+        let diagnostics = &mut *self.diagnostics.borrow_mut();
+        let withdrawn = diagnostics.extract_if(.., |one| one.severity == Severity::Warning && is_answered(one)).count();
+        self.counts[Severity::Warning as usize].update(|count| count - withdrawn);
+    }
+
     /// Includes those beyond the number that are kept.
     pub fn count(&self, severity: Severity) -> usize {
         self.counts[severity as usize].get()

@@ -208,6 +208,7 @@ mod tests {
             endpoint: Pattern::parse(endpoint, false).ok(),
             upstreams: Vec::new(),
             stripped: 0,
+            asks_for_usage: false,
             host_header: HostHeader::Keep,
             headers: Vec::new(),
             settings: UpstreamSettings {

@@ -104,7 +104,13 @@ impl Daemon {
 
         let state_dir = folder.as_ref().map(|folder| folder.path.clone());
         let (observer, outbox) = Observer::new(state_dir.as_deref());
-        let shared = Shared { store: Store::new(&boot.store, &clock), ledger: Arc::default(), key_set, clock };
+        let shared = Shared {
+            store: Store::new(&boot.store, &clock),
+            ledger: Arc::default(),
+            key_set,
+            queues: Arc::default(),
+            clock,
+        };
         let proxy = Arc::new(Proxy {
             config: Arc::clone(&config),
             shared: shared.clone(),

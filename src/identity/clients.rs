@@ -21,12 +21,23 @@ pub struct Client {
     pub name: CompactString,
     pub subject: u64,
     pub tier: Option<TierId>,
+    /// From the columns of its row that the gateway has no other use for, by [`column_name`].
+    pub numbers: Box<[(CompactString, u64)]>,
 }
 
 impl Client {
     pub fn new(name: &str, tier: Option<TierId>) -> Self {
-        Self { name: name.into(), subject: subject::of_client(name), tier }
+        Self { name: name.into(), subject: subject::of_client(name), tier, numbers: Box::default() }
     }
+
+    pub fn number(&self, column: &str) -> Option<u64> {
+        self.numbers.iter().find(|(name, _)| name == column).map(|(_, number)| *number)
+    }
+}
+
+/// A heading without its case and spacing: `API Key`, `apiKey` and `api_key` are one.
+pub fn column_name(heading: &str) -> String {
+    heading.chars().filter(|c| c.is_alphanumeric()).collect::<String>().to_lowercase()
 }
 
 /// Stands for a secret wherever the secret itself need not be kept.

@@ -3,6 +3,7 @@
 //! `store/redis/decide.lua` does the same sums inside Redis, and a test holds the two together.
 
 mod bucket;
+pub mod calendar;
 mod fixed;
 mod key;
 mod rate;
@@ -75,7 +76,7 @@ impl Rule {
                 bucket::time_to_forget(self.capacity as f64 * window.millis() as f64, self)
             }
             (_, Window::Month) => 31 * DAY,
-            (_, Window::Millis(millis)) => millis,
+            (_, window) => window.millis(),
         }
     }
 

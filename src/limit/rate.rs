@@ -7,6 +7,8 @@ use crate::base::invalid::{Fault, Parsed, not_a};
 use crate::base::{dates, values};
 
 pub const MAX_LIMIT: u64 = 1_000_000_000_000;
+/// Codes from here on are periods. Redis holds them exactly, as they are below 2^53.
+const PERIOD_CODE: u64 = 1 << 50;
 const MAX_RATES: usize = 8;
 const NAMED_WINDOWS: [(u64, &str); 4] = [(SECOND, "second"), (MINUTE, "minute"), (HOUR, "hour"), (DAY, "day")];
 
@@ -15,6 +17,11 @@ pub enum Window {
     Millis(u64),
     /// The UTC calendar month for a fixed window, and 30 days for the other algorithms.
     Month,
+    /// The present period of a fixed window that follows a calendar, in minutes since the epoch.
+    Period {
+        start: u32,
+        minutes: u16,
+    },
 }
 
 impl Window {
@@ -29,6 +36,7 @@ impl Window {
         match self {
             Self::Millis(millis) => millis,
             Self::Month => 30 * DAY,
+            Self::Period { minutes, .. } => u64::from(minutes) * MINUTE,
         }
     }
 
@@ -37,6 +45,7 @@ impl Window {
         match self {
             Self::Millis(millis) => millis,
             Self::Month => 0,
+            Self::Period { start, minutes } => PERIOD_CODE + (u64::from(start) << 16) + u64::from(minutes),
         }
     }
 
@@ -45,11 +54,22 @@ impl Window {
         match self {
             Self::Millis(millis) => start + millis,
             Self::Month => dates::next_month(start),
+            // The store's clock may be in the period before or after the gateway's.
+            Self::Period { start: first_minute, .. } => match u64::from(first_minute) * MINUTE {
+                begins if start < begins => begins,
+                begins => start + self.millis() - (start - begins) % self.millis(),
+            },
         }
     }
 
     /// `second`, `minute`, `hour`, `day` or `month`, if it is one of those.
     pub fn name(self) -> Option<&'static str> {
+        match self {
+            Self::Period { minutes: 1380..=1500, .. } => return Some("day"),
+            Self::Period { minutes: 40_000.., .. } => return Some("month"),
+            Self::Period { minutes: 60, .. } => return Some("hour"),
+            _ => {}
+        }
         let named = NAMED_WINDOWS.iter().find(|(millis, _)| self == Self::Millis(*millis)).map(|(_, name)| *name);
         named.or((self == Self::Month).then_some("month"))
     }

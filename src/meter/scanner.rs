@@ -173,7 +173,7 @@ impl Scanner {
             }
             "type" if self.levels.len() == 1 => self.is_in_last_event |= LAST_EVENT_TYPES.contains(&text()),
             "status" if self.levels.len() == 1 => {
-                self.findings.is_deferred = matches!(text(), "queued" | "in_progress")
+                self.findings.is_deferred = matches!(text(), "queued" | "in_progress");
             }
             _ => {}
         }

@@ -2,7 +2,8 @@
 
 use http::Method;
 
-use super::{Body, Charge, Decision, Pipeline, Refusal, Verdict};
+use super::waiting::may_wait;
+use super::{Body, Charge, Decision, Intent, Pipeline, Refusal, Verdict};
 use crate::base::head::{BodyLength, RequestHead};
 use crate::identity::subject;
 use crate::meter::Prompt;
@@ -22,14 +23,18 @@ impl Pipeline {
         Ok(())
     }
 
-    pub(super) async fn count(&self, decision: &mut Decision<'_>) -> Result<Verdict, Refusal> {
+    pub(super) async fn count(&self, decision: &mut Decision<'_>, body: &impl Body) -> Result<Verdict, Refusal> {
         if decision.limits.is_empty() {
             return Ok(Verdict::Admitted);
         }
         let mut claims: Claims = decision.limits.iter().map(|limit| limit.claim).collect();
         claims.extend(decision.signposts.drain(..));
-        let answers = self.consult(&claims, decision.charges()).await?;
-        decision.limits.iter_mut().zip(answers).for_each(|(limit, answer)| limit.answer = answer);
+        if decision.limits.iter().any(may_wait) && matches!(decision.request.intent, Intent::Serve) {
+            Box::pin(self.take_in_turn(decision, &claims, body)).await?;
+        } else {
+            let answers = self.consult(&claims, decision.charges()).await?;
+            decision.limits.iter_mut().zip(answers).for_each(|(limit, answer)| limit.answer = answer);
+        }
         if decision.limits.iter().any(Applied::refuses) {
             return Err(Refusal::LIMITED);
         }
@@ -56,7 +61,7 @@ impl Pipeline {
 async fn select_with_body(decision: &mut Decision<'_>, wanting: &Policy, body: &mut impl Body) -> Result<(), Refusal> {
     let (head, settings) = (decision.request.head, &decision.snapshot.settings);
     let limit_for = |policy: &Policy| {
-        if policy.reads_body() {
+        if policy.reads_body() && policy.when.is_empty() {
             settings.max_inspected_body
         } else {
             settings.max_prompt.max(settings.max_inspected_body)
@@ -78,7 +83,6 @@ async fn select_with_body(decision: &mut Decision<'_>, wanting: &Policy, body: &
     }
     let seen = match plain.as_deref() {
         Some(plain) if plain.len() <= settings.max_inspected_body => Seen::Whole(plain),
-        None if enforcing.reads_body() => return Err(Refusal::TOO_LARGE),
         long => Seen::Long(long),
     };
     decision.claim_for(None, seen)?.map_or(Ok(()), |_| Err(Refusal::TOO_LARGE))
@@ -125,8 +129,9 @@ impl<'a> Decision<'a> {
             let group = if policy.mode == Mode::Shadow { number } else { 0 };
             let on_failure = policy.on_failure.unwrap_or(snapshot.settings.on_failure);
             for limit in &policy.limits {
-                let cost = policy.terms.upfront_cost(prompt.as_ref(), &limit.rule);
-                let claim = Claim { key: choice.key(limit), rule: limit.rule, cost, group, on_failure };
+                let rule = policy.rule_for(limit, &self.caller, self.now);
+                let cost = policy.terms.upfront_cost(prompt.as_ref(), &rule);
+                let claim = Claim { key: choice.key(limit), rule, cost, group, on_failure };
                 self.limits.push(Applied { policy, certainty, claim, answer: Answer::UNCOUNTED });
             }
             for (key, rule) in choice.signposts() {

@@ -84,6 +84,9 @@ pub struct Candidate {
     pub reason: String,
     pub limit: String,
     pub per: String,
+    /// The units that the request would be charged at admission, if the policy has a `cost`.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub units: Option<u64>,
     pub source: String,
     pub counters: Vec<CounterView>,
 }
@@ -195,7 +198,12 @@ fn reason(decision: &Decision<'_>) -> String {
         (Verdict::Admitted, _) if decision.limits.iter().any(Applied::enforces) => "Every limit has room".to_owned(),
         (Verdict::Admitted, _) => "No limit applies".to_owned(),
         (Verdict::Refused(_), Some(limit)) if limit.refuses() => {
-            format!("Policy {} has no room for another {} s", limit.policy.id, headers::seconds_to_reset(limit))
+            let (id, seconds) = (&limit.policy.id, headers::seconds_to_reset(limit));
+            let would_wait = limit.standing().wait <= limit.policy.max_wait;
+            format!(
+                "Policy {id} has no room for another {seconds} s{}",
+                if would_wait { ", so the request would wait" } else { "" }
+            )
         }
         (Verdict::Refused(_), _) if matches!(decision.listed, Some((List::Block, _))) => {
             "The address is on the blocklist".to_owned()
@@ -233,6 +241,8 @@ fn layers(decision: &Decision<'_>, is_live: bool) -> Vec<Layer> {
             .iter()
             .filter(|limit| is_live && candidate.won && limit.policy.id == policy.id && limit.is_counted());
         candidate.counters = own.map(CounterView::from).collect();
+        let own = decision.limits.iter().filter(|limit| limit.policy.id == policy.id && policy.terms.has_units());
+        candidate.units = own.map(|limit| limit.claim.cost).max();
         if candidate.won && !candidate.shadow && layer.policy.is_none() {
             (layer.policy, layer.score) = (Some(policy.id.clone()), Some(candidate.score));
         }
@@ -254,16 +264,19 @@ fn candidate(snapshot: &Snapshot, policy: &Policy, placing: &Placing<'_>) -> Can
         Placing::Won if shadow => "counted in shadow, and never refuses".to_owned(),
         Placing::Won => "the highest score in its layer".to_owned(),
         Placing::SkippedFor(part) => format!("skipped: the request has no single value for {part}"),
+        Placing::Unmet(condition) => format!("skipped: {condition} does not hold"),
+        Placing::Unjudged(condition) => format!("{condition} cannot be judged, so it counts both ways"),
         Placing::LostTo(winner) => format!("lost to {}: {}", winner.id, winner.advantage_over(policy)),
     };
     Candidate {
         policy: policy.id.clone(),
         score: policy.score(),
-        won: matches!(placing, Placing::Won),
+        won: matches!(placing, Placing::Won | Placing::Unjudged(_)),
         shadow,
         reason,
         limit: policy.describe_limits(),
         per: policy.describe_per(),
+        units: None,
         source: match &policy.origin {
             Origin::Written { file, .. } if records::is_label(file) => file.to_string(),
             Origin::Written { file, line } => format!("{file}:{line}"),

@@ -17,6 +17,7 @@ mod route;
 mod signature;
 pub mod standing;
 mod token;
+mod waiting;
 
 use std::net::IpAddr;
 use std::sync::Arc;
@@ -28,6 +29,7 @@ pub use key_set::KeySet;
 use parking_lot::Mutex;
 pub use refusal::{Code, Refusal};
 pub use reply::Reply;
+pub use waiting::Queues;
 
 use crate::base::clock::Clock;
 use crate::base::head::RequestHead;
@@ -42,13 +44,20 @@ pub struct Shared {
     pub store: Arc<Store>,
     pub ledger: Arc<Ledger>,
     pub key_set: Arc<KeySet>,
+    pub queues: Arc<Queues>,
     pub clock: Clock,
 }
 
 impl Shared {
     /// With counters of its own in memory, so that it touches nothing live.
     pub fn detached(clock: Clock) -> Self {
-        Self { store: Store::scratch(&clock), ledger: Arc::default(), key_set: Arc::default(), clock }
+        Self {
+            store: Store::scratch(&clock),
+            ledger: Arc::default(),
+            key_set: Arc::default(),
+            queues: Arc::default(),
+            clock,
+        }
     }
 }
 
@@ -84,6 +93,11 @@ pub trait Body {
 
     /// The same if it can be had without the caller noticing, and otherwise `None`. It changes nothing for the request.
     fn glimpse(&mut self, limit: usize) -> impl Future<Output = Option<Bytes>>;
+
+    /// Ready when its sender has left.
+    fn abandoned(&self) -> impl Future<Output = ()> {
+        std::future::pending()
+    }
 }
 
 impl Body for Bytes {
@@ -128,6 +142,6 @@ impl Pipeline {
             return Ok(Verdict::Allowlisted);
         }
         self.select(decision, body).await?;
-        self.count(decision).await
+        self.count(decision, body).await
     }
 }

@@ -5,7 +5,7 @@ use super::explain::{CounterView, client_named};
 use super::reset::counted_address;
 use crate::config::Snapshot;
 use crate::identity::clients::Client;
-use crate::identity::subject;
+use crate::identity::{Caller, subject};
 use crate::policy::{Choice, Matcher, Origin, Part, Policy};
 use crate::store::{Answer, Applied, Claim, Unavailable};
 
@@ -46,12 +46,14 @@ impl Pipeline {
             .all()
             .iter()
             .filter_map(|policy| Some(Choice::for_subject(policy, subject_under(policy)?)));
+        let (caller, now) = (client.as_ref().map_or(Caller::Anonymous, Caller::Named), self.shared.clock.now());
         let (mut limits, mut written) = (Vec::new(), 0);
         for choice in choices {
             let Choice { policy, certainty, .. } = choice;
             written += usize::from(policy.origin != Origin::Tier);
             if written <= MAX_COUNTERS || policy.origin == Origin::Tier {
-                let claims = policy.limits.iter().map(|limit| Claim::new(choice.key(limit), limit.rule, 0));
+                let claim = |limit| Claim::new(choice.key(limit), policy.rule_for(limit, &caller, now), 0);
+                let claims = policy.limits.iter().map(claim);
                 limits.extend(claims.map(|claim| Applied { policy, certainty, claim, answer: Answer::UNCOUNTED }));
             }
         }

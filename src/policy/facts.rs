@@ -39,13 +39,20 @@ impl<'a> Seen<'a> {
         }
     }
 
+    /// Whether the policy may go by it, and need not ask for more.
+    pub(super) fn is_shown_to(self, policy: &Policy) -> bool {
+        match self {
+            Self::Nothing => false,
+            Self::ByShadows(_) => policy.mode == Mode::Shadow,
+            Self::Whole(_) | Self::Long(_) | Self::Unknown => true,
+        }
+    }
+
     #[inline]
     pub(super) fn is_enough_for(self, policy: &Policy) -> bool {
         match self {
-            Self::Whole(_) | Self::Unknown => true,
-            Self::ByShadows(_) | Self::Long(_) if policy.mode == Mode::Shadow => true,
-            Self::Long(_) => !policy.reads_body(),
-            Self::Nothing | Self::ByShadows(_) => !policy.reads_body() && !policy.terms.counts_tokens(),
+            Self::Long(_) => policy.mode == Mode::Shadow || !policy.reads_body(),
+            _ => self.is_shown_to(policy) || !(policy.reads_body() || policy.terms.counts_tokens()),
         }
     }
 }

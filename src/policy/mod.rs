@@ -1,21 +1,25 @@
 //! Which limits apply to a request, and whose counters they use.
 
 mod choice;
+mod condition;
 mod facts;
 mod index;
 mod model;
 mod parts;
 mod pattern;
 mod select;
+mod tailoring;
 mod terms;
 #[cfg(test)]
 mod tests;
 
 pub use choice::Choice;
+pub use condition::Condition;
 pub use facts::{Facts, Reading, Seen};
 pub use index::Policies;
 pub use model::{Limit, Matcher, Mode, OnMissing, Origin, Policy};
 pub use parts::Part;
 pub use pattern::{Pattern, Segment};
 pub use select::{Choices, Obstacle, Placing};
+pub use tailoring::{LimitFrom, Tailoring};
 pub use terms::{Cost, Ending, Passed, Settlement, Side, Statuses, Terms};

@@ -5,7 +5,7 @@ use std::cmp::Reverse;
 use ipnet::IpNet;
 use strum::{IntoStaticStr, VariantArray};
 
-use super::{Facts, Part, Pattern, Reading, Terms};
+use super::{Condition, Facts, Part, Pattern, Reading, Tailoring, Terms};
 use crate::identity::clients::{Client, Fingerprint, TierId};
 use crate::limit::{Algorithm, FailureMode, Rule, digest};
 
@@ -14,8 +14,12 @@ pub struct Policy {
     pub id: String,
     pub origin: Origin,
     pub matcher: Matcher,
+    pub when: Vec<Condition>,
     /// Empty for `unlimited`.
     pub limits: Vec<Limit>,
+    pub tailoring: Option<Box<Tailoring>>,
+    /// In milliseconds. 0 refuses at once.
+    pub max_wait: u64,
     pub per: Vec<Part>,
     pub layer: String,
     pub terms: Terms,
@@ -92,6 +96,7 @@ impl Policy {
             + endpoint.as_ref().map_or(0, Pattern::score)
             + network.map_or(0, address)
             + u32::from(tier.is_some()) * 50
+            + self.when.len() as u32 * 20
     }
 
     /// Sorts winners first. What it leaves equal is settled by the order of the rows.
@@ -129,6 +134,16 @@ impl Policy {
     /// Such as `ip+body:email`.
     pub fn describe_per(&self) -> String {
         self.per.iter().map(Part::to_string).collect::<Vec<_>>().join("+")
+    }
+
+    /// Such as `query:export & body:model = o3`.
+    pub fn describe_when(&self) -> String {
+        self.when.iter().map(Condition::to_string).collect::<Vec<_>>().join(" & ")
+    }
+
+    /// Those that it counts by, and those of its conditions.
+    pub fn parts(&self) -> impl Iterator<Item = &Part> {
+        self.per.iter().chain(self.when.iter().map(|condition| &condition.part))
     }
 
     /// Whether it is for particular callers, whose names its id may hold.

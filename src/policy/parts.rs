@@ -11,7 +11,7 @@ use crate::reading::{Found, body, cookies, fields, form, path};
 const MAX_PARTS: usize = 8;
 
 /// In the order that they stand in a counter's key, whatever order they were written in.
-#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
 pub enum Part {
     Client,
     Ip,
@@ -39,7 +39,7 @@ impl Part {
         Ok(parts)
     }
 
-    fn parse(text: &str) -> Parsed<Self> {
+    pub(super) fn parse(text: &str) -> Parsed<Self> {
         let (kind, name) = text.split_once(':').map_or((text, ""), |(kind, name)| (kind.trim(), name.trim()));
         Ok(match (kind.to_ascii_lowercase().as_str(), name.to_owned()) {
             ("client", _) if name.is_empty() => Self::Client,
@@ -89,28 +89,39 @@ impl Part {
         reading: Reading<'_>,
         parameter_at: impl Fn(&str) -> Option<usize>,
     ) -> Found {
-        let head = facts.head;
-        match self {
-            Self::Client | Self::Ip | Self::Global | Self::Endpoint => Found::of_subject(self.caller(facts)),
-            Self::Path => Found::of_text(reading.path),
-            Self::Method if reading.method.as_str().eq_ignore_ascii_case("HEAD") => Found::of_text("GET"),
-            Self::Method => Found::of_text(reading.method.as_str()),
-            Self::Host => Found::of_text(head.host()),
-            Self::Header(name) => fields::find(&head.fields, name),
-            Self::Cookie(name) => cookies::find(&head.fields, name),
-            Self::Query(name) => {
+        match (self, facts.caller) {
+            (Self::Client | Self::Ip, _) => Found::of_subject(self.caller(facts)),
+            (Self::Jwt(name), Caller::Token(token)) => Found::of_subject(token.claim(name).map(subject::of_exact_text)),
+            _ => {
                 let mut found = Found::default();
-                form::find(&mut found, head.query().unwrap_or("").as_bytes(), name);
+                self.add_sent(&mut found, facts, reading, parameter_at);
                 found
             }
+        }
+    }
+
+    /// Adds the values of a part that the caller chooses.
+    pub(super) fn add_sent(
+        &self,
+        found: &mut Found,
+        facts: &Facts<'_>,
+        reading: Reading<'_>,
+        parameter_at: impl Fn(&str) -> Option<usize>,
+    ) {
+        let head = facts.head;
+        match self {
+            Self::Client | Self::Ip | Self::Jwt(_) | Self::Global | Self::Endpoint => {}
+            Self::Path => found.add(reading.path),
+            Self::Method if reading.method.as_str().eq_ignore_ascii_case("HEAD") => found.add("GET"),
+            Self::Method => found.add(reading.method.as_str()),
+            Self::Host => found.add(head.host()),
+            Self::Header(name) => fields::find(found, &head.fields, name),
+            Self::Cookie(name) => cookies::find(found, &head.fields, name),
+            Self::Query(name) => form::find(found, head.query().unwrap_or("").as_bytes(), name),
             Self::Param(name) => {
-                Found::of_text(parameter_at(name).and_then(|at| path::segments(reading.path).nth(at)).unwrap_or(""))
+                found.add(parameter_at(name).and_then(|at| path::segments(reading.path).nth(at)).unwrap_or(""));
             }
-            Self::Jwt(name) => Found::of_subject(match facts.caller {
-                Caller::Token(token) => token.claim(name).map(subject::of_exact_text),
-                _ => None,
-            }),
-            Self::Body(name) => facts.body.bytes().map(|bytes| body::find(head, bytes, name)).unwrap_or_default(),
+            Self::Body(name) => facts.body.bytes().into_iter().for_each(|bytes| body::find(found, head, bytes, name)),
         }
     }
 }

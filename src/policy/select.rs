@@ -3,7 +3,7 @@
 use http::Method;
 use smallvec::SmallVec;
 
-use super::{Choice, Facts, Mode, OnMissing, Part, Policies, Policy, Reading};
+use super::{Choice, Condition, Facts, Mode, OnMissing, Part, Policies, Policy, Reading};
 use crate::reading::{Certainty, Found, Readings, path};
 
 /// Stands in for a `per` value that the request lacks.
@@ -29,6 +29,9 @@ pub enum Placing<'p> {
     Won,
     LostTo(&'p Policy),
     SkippedFor(&'p Part),
+    Unmet(&'p Condition),
+    /// It applies, and so does the policy that would win without it.
+    Unjudged(&'p Condition),
 }
 
 /// What the request holds for each part that is the same under every reading, so that it is looked for once.
@@ -38,6 +41,8 @@ type Memory<'p> = Vec<(&'p Part, Found)>;
 struct Selection<'p, 'f, R> {
     facts: &'f Facts<'f>,
     memory: Memory<'p>,
+    /// The same for conditions, with the texts.
+    texts: Memory<'p>,
     choices: Choices<'p>,
     report: R,
 }
@@ -50,7 +55,7 @@ impl Policies {
         readings: &Readings<'_>,
         report: impl FnMut(&'p Policy, Placing<'p>),
     ) -> Result<Choices<'p>, Obstacle<'p>> {
-        let mut selection = Selection { facts, memory: Vec::new(), choices: Choices::new(), report };
+        let mut selection = Selection { facts, memory: Vec::new(), texts: Vec::new(), choices: Choices::new(), report };
         for method in std::iter::once(&facts.head.method).chain(&readings.overrides) {
             for path in &readings.paths {
                 selection.add_winners(self, Reading { path, method, is_preflight: readings.is_preflight })?;
@@ -88,6 +93,8 @@ fn may_reset(policy: &Policy, facts: &Facts<'_>) -> bool {
 impl<'p, R: FnMut(&'p Policy, Placing<'p>)> Selection<'p, '_, R> {
     fn add_winners(&mut self, policies: &'p Policies, reading: Reading<'_>) -> Result<(), Obstacle<'p>> {
         let mut winners = SmallVec::<[(u32, &Policy); 4]>::new();
+        // The contests in which a condition could not be judged.
+        let mut open = SmallVec::<[u32; 2]>::new();
         for rank in policies.matching(self.facts, reading) {
             let (policy, contest) = (&policies.ranked[rank as usize], policies.contests[rank as usize]);
             if let Some((_, winner)) = winners.iter().find(|(decided, _)| *decided == contest) {
@@ -95,10 +102,23 @@ impl<'p, R: FnMut(&'p Policy, Placing<'p>)> Selection<'p, '_, R> {
                 continue;
             }
             let is_shadow = policy.mode == Mode::Shadow;
+            let placing = if policy.when.is_empty() { Placing::Won } else { self.judge(policy, reading)? };
+            if let Placing::Unmet(_) = placing {
+                (self.report)(policy, placing);
+                continue;
+            }
+            let known = self.choices.len();
             match self.add_counters(policy, reading) {
                 Ok(()) => {
-                    (self.report)(policy, Placing::Won);
-                    winners.push((contest, policy));
+                    (self.report)(policy, placing);
+                    if matches!(placing, Placing::Won) {
+                        winners.push((contest, policy));
+                    } else {
+                        open.push(contest);
+                    }
+                    if open.contains(&contest) {
+                        self.choices[known..].iter_mut().for_each(|choice| choice.certainty = Certainty::Doubtful);
+                    }
                 }
                 Err(Obstacle::Missing(part)) if is_shadow || policy.on_missing == OnMissing::Skip => {
                     (self.report)(policy, Placing::SkippedFor(part));
@@ -108,6 +128,36 @@ impl<'p, R: FnMut(&'p Policy, Placing<'p>)> Selection<'p, '_, R> {
             }
         }
         Ok(())
+    }
+
+    /// The body is asked for only if every other condition may hold.
+    fn judge(&mut self, policy: &'p Policy, reading: Reading<'_>) -> Result<Placing<'p>, Obstacle<'p>> {
+        let mut placing = Placing::Won;
+        let conditions = |on_body| policy.when.iter().filter(move |condition| condition.is_on_body() == on_body);
+        for condition in conditions(false).chain(conditions(true)) {
+            if condition.is_on_body() && !self.facts.body.is_shown_to(policy) {
+                return Err(Obstacle::NeedsBody(policy));
+            }
+            match self.holds(condition, policy, reading) {
+                Some(true) => {}
+                Some(false) => return Ok(Placing::Unmet(condition)),
+                None => placing = Placing::Unjudged(condition),
+            }
+        }
+        Ok(placing)
+    }
+
+    fn holds(&mut self, condition: &'p Condition, policy: &'p Policy, reading: Reading<'_>) -> Option<bool> {
+        if let Some((_, found)) = self.texts.iter().find(|(known, _)| **known == condition.part) {
+            return condition.holds_for(found);
+        }
+        let found =
+            condition.find(self.facts, reading, |name| policy.matcher.endpoint.as_ref()?.parameter_position(name));
+        let holds = condition.holds_for(&found);
+        if matches!(condition.part, Part::Cookie(_) | Part::Query(_) | Part::Body(_)) {
+            self.texts.push((&condition.part, found));
+        }
+        holds
     }
 
     /// A part that most backends miss is [`Obstacle::Missing`] even where it was counted for those that find it.

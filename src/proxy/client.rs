@@ -11,7 +11,7 @@ use http::header::EXPECT;
 use http::{HeaderMap, HeaderValue, StatusCode};
 
 use super::deadline::Deadline;
-use super::upload::{End, Upload};
+use super::upload::{End, MAX_RESENT, Upload};
 use super::upstream::Loans;
 use crate::base::fields::Fields;
 use crate::base::head::{BodyLength, RequestHead};
@@ -103,5 +103,14 @@ impl Body for Inbound<'_> {
             return None;
         }
         self.within(GLIMPSE, |cx| self.upload.poll_whole(cx, limit)).await?
+    }
+
+    fn abandoned(&self) -> impl Future<Output = ()> {
+        poll_fn(|cx| {
+            // The end of the connection shows only behind the body.
+            let _ = self.upload.poll_whole(cx, MAX_RESENT);
+            let is_cut = self.upload.progress().end == Some(End::Cut);
+            if is_cut { Poll::Ready(()) } else { self.client.poll_gone(cx) }
+        })
     }
 }

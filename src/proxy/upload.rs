@@ -11,7 +11,7 @@ use hyper::body::Frame;
 
 use super::body::{Incoming, Next, Source};
 
-const MAX_RESENT: usize = 64 << 10;
+pub const MAX_RESENT: usize = 64 << 10;
 
 /// Most requests have no body, and then this is empty. Clones share one body.
 #[derive(Clone, Default)]

@@ -31,30 +31,28 @@ pub fn decoded<'a>(head: &RequestHead, body: &'a [u8], limit: usize) -> Result<O
 }
 
 /// `body` is [`decoded`], and `path` is a name or a dotted path.
-pub fn find(head: &RequestHead, body: &[u8], path: &str) -> Found {
-    let mut found = Found::default();
+pub fn find(found: &mut Found, head: &RequestHead, body: &[u8], path: &str) {
     if head.fields.all(CONTENT_TYPE).any(multipart::hides_ascii) {
         found.give_up();
     }
     // Many backends parse JSON whatever the content type says, but not all.
-    let is_json = json::find(&mut found, body, path, has_type(head, "json"));
+    let is_json = json::find(found, body, path, has_type(head, "json"));
     let stated_type = if is_json {
         "json"
     } else if has_type(head, "multipart/") {
-        multipart::find(&mut found, head, body, path);
+        multipart::find(found, head, body, path);
         "multipart/"
     } else {
         "urlencoded"
     };
     if stated_type == "urlencoded" || (is_json && !has_type(head, "json")) || has_type(head, "urlencoded") {
-        form::find(&mut found, body, path);
+        form::find(found, body, path);
     }
     if !has_type(head, stated_type) || head.fields.all(CONTENT_TYPE).count() > 1 {
         found.lower_certainty(Certainty::Respelled);
     }
     // Rails, PHP and servlets give the application the query and the body as one set of parameters.
-    form::find_others(&mut found, head.query().unwrap_or("").as_bytes(), path);
-    found
+    form::find_others(found, head.query().unwrap_or("").as_bytes(), path);
 }
 
 pub fn has_type(head: &RequestHead, word: &str) -> bool {
@@ -67,6 +65,12 @@ mod tests {
     use proptest::prelude::*;
 
     use super::*;
+
+    fn find(head: &RequestHead, body: &[u8], path: &str) -> Found {
+        let mut found = Found::default();
+        super::find(&mut found, head, body, path);
+        found
+    }
     use crate::reading::found::{expected, listed};
 
     const JSON: &str = "application/json";
@@ -145,7 +149,7 @@ mod tests {
             };
             body.insert_str(spot.min(body.len()), &damage);
             let is_intact = body.contains(r#""email":"ann""#) || body.contains("Content-Disposition: form-data; name=\"email\"\r\n\r\nann\r\n--");
-            let ann = Found::of_text("ann").usual();
+            let ann = Some(crate::identity::subject::of_text("ann"));
             prop_assert!(!is_intact || found(kind, &body, "email").is_none_or(|values| values.contains(&ann)), "{}", body);
         }
     }

@@ -8,12 +8,11 @@ use percent_encoding::percent_decode_str;
 use super::{Certainty, Found, form};
 use crate::base::fields::Fields;
 
-pub fn find(fields: &HeaderMap, name: &str) -> Found {
-    let mut found = Found::default();
+pub fn find(found: &mut Found, fields: &HeaderMap, name: &str) {
     for line in fields.all(COOKIE).map(String::from_utf8_lossy) {
         // Pairs too short to hold the name cost nothing to pass.
         for pair in line.split(';').filter(|pair| pair.len() > name.len()) {
-            read_pair(&mut found, pair, name);
+            read_pair(found, pair, name);
             // Python and older Java servers also end a cookie at a space or a comma.
             if pair.trim().contains([' ', '\t', ',']) {
                 let pieces = pair.split([' ', '\t', ',']).filter_map(|piece| piece.split_once('='));
@@ -23,7 +22,6 @@ pub fn find(fields: &HeaderMap, name: &str) -> Found {
             }
         }
     }
-    found
 }
 
 fn read_pair(found: &mut Found, pair: &str, name: &str) {
@@ -66,6 +64,12 @@ mod tests {
     use proptest::prelude::*;
 
     use super::*;
+
+    fn find(fields: &HeaderMap, name: &str) -> Found {
+        let mut found = Found::default();
+        super::find(&mut found, fields, name);
+        found
+    }
     use crate::reading::found::{expected, listed};
 
     fn found(line: &str) -> Option<Vec<Option<u64>>> {

@@ -57,13 +57,11 @@ pub fn values<'a>(fields: &'a HeaderMap, lower: &str) -> impl Iterator<Item = &'
     fields.iter().filter(move |(name, _)| is_spelling_of(name.as_ref(), lower)).map(|(_, value)| value.as_bytes())
 }
 
-pub fn find(fields: &HeaderMap, lower: &str) -> Found {
-    let mut found = Found::default();
+pub fn find(found: &mut Found, fields: &HeaderMap, lower: &str) {
     for (name, value) in fields.iter().filter(|(name, _)| is_spelling_of(name.as_ref(), lower)) {
         let text = String::from_utf8_lossy(value.as_bytes());
         if name == lower { found.add(&text) } else { found.add_other(&text) }
     }
-    found
 }
 
 /// Whether a backend may take a field of this name for a proxy's word about the caller.

@@ -26,6 +26,7 @@ pub struct Found {
     usual: Option<Option<u64>>,
     /// What only some backends find.
     others: SmallVec<[u64; 2]>,
+    texts: Option<Vec<String>>,
     repeats: u8,
     is_conflict: bool,
     certainty: Certainty,
@@ -36,10 +37,9 @@ impl Found {
         Self { usual: Some(subject), ..Self::default() }
     }
 
-    pub fn of_text(text: &str) -> Self {
-        let mut found = Self::default();
-        found.add(text);
-        found
+    /// One that also keeps the values themselves.
+    pub fn with_texts() -> Self {
+        Self { texts: Some(Vec::new()), ..Self::default() }
     }
 
     /// Adds a value that most backends find. Two different ones are a conflict.
@@ -75,6 +75,15 @@ impl Found {
         self.is_conflict || self.others().count() > MAX_OTHERS
     }
 
+    /// Whether most backends find the name, if only with an empty value.
+    pub fn is_present(&self) -> bool {
+        self.usual.is_some()
+    }
+
+    pub fn texts(&self) -> Option<&[String]> {
+        self.texts.as_deref()
+    }
+
     /// `None` if the value is absent or empty.
     pub fn usual(&self) -> Option<u64> {
         self.usual.flatten()
@@ -95,6 +104,7 @@ impl Found {
             return None;
         }
         self.repeats += 1;
+        self.texts.iter_mut().for_each(|texts| texts.push(text.to_owned()));
         Some((!text.trim().is_empty()).then(|| subject::of_text(text)))
     }
 }
@@ -108,5 +118,5 @@ pub fn listed(found: &Found) -> Option<Vec<Option<u64>>> {
 /// What [`listed`] gives for these texts.
 #[cfg(test)]
 pub fn expected(texts: &[&str]) -> Option<Vec<Option<u64>>> {
-    Some(texts.iter().map(|text| Found::of_text(text).usual()).collect())
+    Some(texts.iter().map(|text| (!text.is_empty()).then(|| subject::of_text(text))).collect())
 }

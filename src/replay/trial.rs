@@ -13,7 +13,7 @@ use crate::config::Snapshot;
 use crate::identity::clients::Client;
 use crate::limit::Algorithm;
 use crate::pipeline::{Decision, Intent, Pipeline, Request, Shared};
-use crate::policy::{Cost, Part, Policies, Policy};
+use crate::policy::{Cost, LimitFrom, Part, Policies, Policy};
 
 /// Expired counters are freed after at least this many entries.
 const SWEEP_AFTER: usize = 65_536;
@@ -95,9 +95,8 @@ impl Trial {
     fn client_of(&self, entry: &Entry) -> Option<Client> {
         let ours = entry.ours.as_ref()?;
         let mut client = Client::new(ours.client.as_ref()?, None);
-        let logged_tier = || self.snapshot.tiers.find(ours.tier.as_ref()?).ok();
-        client.tier = self.snapshot.clients.with_subject(client.subject).map_or_else(logged_tier, |known| known.tier);
-        Some(client)
+        client.tier = ours.tier.as_ref().and_then(|name| self.snapshot.tiers.find(name).ok());
+        Some(self.snapshot.clients.with_subject(client.subject).cloned().unwrap_or(client))
     }
 }
 
@@ -120,8 +119,12 @@ fn lacking_to_count(policy: &Policy, log_is_ours: bool) -> Option<String> {
         Part::Host => !log_is_ours,
         _ => false,
     };
-    match (policy.per.iter().find(is_absent), &policy.terms.cost) {
+    let limit_from = policy.tailoring.as_ref().and_then(|own| own.limit_from.as_ref());
+    match (policy.parts().find(is_absent), &policy.terms.cost) {
         (Some(part), _) => Some(part.to_string()),
+        _ if matches!(limit_from, Some(LimitFrom::Claim(_))) => Some("the claim that holds the limit".to_owned()),
+        _ if limit_from.is_some() && !log_is_ours => Some("the caller's identity".to_owned()),
+        _ if policy.max_wait > 0 => Some("how long callers would have waited".to_owned()),
         (_, Cost::Response(header)) => Some(format!("the reply's {header}")),
         (_, Cost::Tokens(_) | Cost::Reply(_) | Cost::Bytes) => Some("the bodies".to_owned()),
         _ => policy

@@ -1,7 +1,7 @@
 // Calls to the admin API, and who is making them.
 
 /** @typedef {"viewer" | "operator" | "admin"} Role */
-/** @typedef {{allowed: number, refused: number, wouldRefuse: number}} Counts */
+/** @typedef {{allowed: number, refused: number, wouldRefuse: number, units?: number}} Counts */
 /** @typedef {{type: string, file: string, line: number, field: string, message: string}} Problem */
 /** @typedef {{time: string, type: string, client: string | null, text: string}} Alert */
 /** @typedef {{source: string, type: string, reason: string, expiry: string | null, addedBy: string}} Block */

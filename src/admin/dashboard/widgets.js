@@ -87,6 +87,16 @@ export const COUNT_COLUMNS = [
   ["Refused", (row) => h("span", { class: row.refused ? "refused" : "muted" }, number(row.refused)), "number"],
 ];
 
+/**
+ * There is such a column only where some policy has a cost.
+ * @template Row
+ * @param {Row[]} rows @param {(row: Row) => number | undefined} units
+ * @returns {Column<Row> | false}
+ */
+export function unitsColumn(rows, units) {
+  return rows.some(units) && ["Units", (row) => number(units(row) ?? 0), "number"];
+}
+
 /** @param {Counter} counter */
 export function quota({ currentCount, limit, window }) {
   const share = limit > 0 ? Math.min(currentCount / limit, 1) : 1;

@@ -2,6 +2,7 @@
 
 use crate::base::masking;
 use crate::config::FileKind;
+use crate::identity::clients::column_name;
 
 /// How much of a row's text an error may repeat. One stray separator moves a secret under any heading.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -32,6 +33,8 @@ pub struct Schema {
     aliases: &'static [(&'static str, &'static str)],
     /// Whether the file may be a bare list with no header.
     pub may_be_bare: bool,
+    /// Whether the cells of unknown columns are read too, since a policy may take a limit from them.
+    pub has_own_columns: bool,
 }
 
 /// Accepted and never read.
@@ -41,17 +44,23 @@ const CLIENTS: Schema = Schema {
     columns: &["api_key", "client_name", "tier", "signing_secret", "expires", "active"],
     required: &["api_key", "client_name", "tier"],
     aliases: &[("classification", "tier")],
+    has_own_columns: true,
     may_be_bare: false,
 };
 
-const CLIENT_CIDR: Schema =
-    Schema { columns: &["client_name", "cidr_range", "tier"], required: &["client_name", "cidr_range"], ..CLIENTS };
+const CLIENT_CIDR: Schema = Schema {
+    columns: &["client_name", "cidr_range", "tier"],
+    required: &["client_name", "cidr_range"],
+    has_own_columns: false,
+    ..CLIENTS
+};
 
 const ADDRESS_LIST: Schema = Schema {
     columns: &["ip_or_cidr", "description", "added_date", "expires"],
     required: &["ip_or_cidr"],
     aliases: &[("ip", "ip_or_cidr")],
     may_be_bare: true,
+    has_own_columns: false,
 };
 
 const POLICIES: Schema = Schema {
@@ -64,11 +73,15 @@ const POLICIES: Schema = Schema {
         "api_key",
         "ip_or_cidr",
         "tier",
+        "when",
         "limit",
+        "limit_from",
         "window",
+        "calendar",
         "per",
         "algorithm",
         "burst",
+        "max_wait",
         "layer",
         "cost",
         "reserve",
@@ -83,6 +96,7 @@ const POLICIES: Schema = Schema {
     ],
     required: &["limit"],
     aliases: &[],
+    has_own_columns: false,
     may_be_bare: false,
 };
 
@@ -117,12 +131,11 @@ impl Schema {
 
     /// The column that a heading names, whatever its case and spacing: `API Key`, `apiKey` and `api_key` are one.
     pub fn column(&self, heading: &str) -> Option<&'static str> {
-        let letters = |text: &str| text.chars().filter(|c| c.is_alphanumeric()).collect::<String>().to_lowercase();
-        let heading = letters(heading);
+        let heading = column_name(heading);
         let own_names = self.columns.iter().chain([&LEGACY_COLUMN]).map(|column| (*column, *column));
         own_names
             .chain(self.aliases.iter().copied())
-            .find(|(name, _)| letters(name) == heading)
+            .find(|(name, _)| column_name(name) == heading)
             .map(|(_, column)| column)
     }
 }

@@ -8,8 +8,10 @@ use crate::base::clip;
 use crate::base::invalid::{Fault, Invalid, quoted, suggest};
 use crate::base::masking::is_word_or_date;
 use crate::config::{Report, Severity};
+use crate::identity::clients::column_name;
 use crate::identity::networks;
 
+const MAX_OWN_COLUMNS: usize = 64;
 const MAX_ROWS: usize = 2_000_000;
 
 /// A CSV file or a bare list whose top has been checked.
@@ -42,6 +44,7 @@ impl<'a> Table<'a> {
 
     pub(super) fn each_record(&self, mut visit: impl FnMut(&Record<'_>, &Row<'_>)) {
         let (columns, secrets) = (self.columns(), self.secrets());
+        let own_columns = self.own_columns();
         for (count, record) in self.records().enumerate() {
             let record = match record {
                 Ok(record) if count <= MAX_ROWS => record,
@@ -75,9 +78,26 @@ impl<'a> Table<'a> {
                     ..Cell::default()
                 })
             };
-            let row = Row::new(self.file, record.line, "", named.filter_map(cell).collect(), self.report);
+            let mut row = Row::new(self.file, record.line, "", named.filter_map(cell).collect(), self.report);
+            for (position, name) in &own_columns {
+                let text = record.texts().nth(*position).filter(|text| !text.is_empty());
+                row.cells.extend(text.map(|text| Cell {
+                    name,
+                    line: record.line,
+                    text: text.into(),
+                    ..Cell::default()
+                }));
+            }
             visit(&record, &row.holding(secrets));
         }
+    }
+
+    /// The positions and names of the unknown columns that are read.
+    fn own_columns(&self) -> Vec<(usize, String)> {
+        let Some(header) = self.header.as_ref().filter(|_| self.schema.has_own_columns) else { return Vec::new() };
+        let Some(record) = self.records().flatten().find(|record| self.is_header(record)) else { return Vec::new() };
+        let unknown = record.texts().enumerate().zip(&header.columns).filter(|(_, column)| column.is_none());
+        unknown.take(MAX_OWN_COLUMNS).map(|((position, heading), _)| (position, column_name(heading))).collect()
     }
 
     pub(super) fn records(&self) -> Records<'_> {

@@ -7,8 +7,9 @@ use crate::base::Map;
 use crate::base::background::give_way;
 use crate::base::invalid::{Fault, quoted};
 use crate::config::{FileKind, Report, Severity, Snapshot};
+use crate::identity::clients::column_name;
 use crate::identity::jwt;
-use crate::policy::{Matcher, Mode, OnMissing, Origin, Policy};
+use crate::policy::{LimitFrom, Matcher, Mode, OnMissing, Origin, Policy};
 
 pub fn give(snapshot: &Snapshot, report: &Report) {
     let settings_file = snapshot.path(FileKind::Settings).map(|path| path.display().to_string()).unwrap_or_default();
@@ -46,6 +47,18 @@ pub fn give(snapshot: &Snapshot, report: &Report) {
             );
         }
     }
+    each_limit_column(snapshot, |policy, column| {
+        let clients_file = snapshot.path(FileKind::Clients).map(|path| path.display().to_string());
+        report.withdraw_warnings(|one| {
+            one.fault == Fault::UnknownField
+                && Some(&one.file) == clients_file.as_ref()
+                && column_name(&one.field) == column
+        });
+        if !snapshot.clients.all().any(|client| client.number(column).is_some()) {
+            let cause = format!("no client has a number under {}, so all get the policy's limit", quoted(column));
+            warn(policy, "limit_from", Fault::UnknownField.because(cause, "add that column to the clients file"));
+        }
+    });
     let mut tiers_in_use: HashSet<_> = snapshot.clients.all().map(|client| client.tier).collect();
     tiers_in_use.extend(snapshot.jwt.as_ref().map(|jwt| jwt.default_tier));
     each_outranked(snapshot.policies.all(), |policy, winner| {
@@ -60,7 +73,8 @@ pub fn give(snapshot: &Snapshot, report: &Report) {
 
     let limits_strangers = |policy: &Policy| {
         let Matcher { endpoint, client, api_key, network, tier, .. } = &policy.matcher;
-        let for_anyone = client.is_none() && api_key.is_none() && network.is_none() && tier.is_none();
+        let for_anyone =
+            client.is_none() && api_key.is_none() && network.is_none() && tier.is_none() && policy.when.is_empty();
         for_anyone && policy.mode == Mode::Enforce && endpoint.as_ref().is_none_or(|pattern| pattern.wildcard)
     };
     let clients_are_limited = tiers_in_use.iter().any(Option::is_some);
@@ -72,6 +86,18 @@ pub fn give(snapshot: &Snapshot, report: &Report) {
         let invalid =
             Fault::AnonymousUnlimited.because(cause, "set require_identity = true, or add a policy with only a limit");
         report.add(Severity::Warning, &settings_file, 1, "identity.require_identity", invalid);
+    }
+}
+
+/// Each column of the clients file that limits are taken from, with the first policy that does.
+fn each_limit_column(snapshot: &Snapshot, mut found: impl FnMut(&Policy, &str)) {
+    let mut seen = HashSet::new();
+    for policy in snapshot.policies.all() {
+        if let Some(LimitFrom::Column(column)) = policy.tailoring.as_ref().and_then(|own| own.limit_from.as_ref())
+            && seen.insert(column)
+        {
+            found(policy, column);
+        }
     }
 }
 
@@ -94,6 +120,7 @@ fn each_outranked<'p>(ranked: &'p [Policy], mut found: impl FnMut(&'p Policy, &'
             api_key.map(|key| hasher.hash_one((4, key))),
             network.map(|network| hasher.hash_one((5, network))),
             tier.map(|tier| hasher.hash_one((6, tier))),
+            (!policy.when.is_empty()).then(|| hasher.hash_one((7, &policy.when))),
         ];
         // The last of these has every condition.
         let mut subsets = vec![hasher.hash_one((&policy.layer, policy.mode))];

@@ -2,14 +2,17 @@
 
 use std::collections::hash_map::Entry;
 
+use compact_str::CompactString;
+
 use super::Reader;
 use crate::base::invalid::{Fault, Parsed, not_a};
 use crate::base::{Map, dates, values};
-use crate::config::format::Row;
-use crate::config::{Severity, Tiers, records};
+use crate::config::format::{Row, Schema};
+use crate::config::{FileKind, Severity, Tiers, records};
 use crate::identity::clients::{ApiKey, Client, Clients, Fingerprint, SigningSecret, TierId, is_well_formed_key};
 use crate::identity::networks::NetworkMap;
 use crate::identity::{jwt, networks, sealing};
+use crate::limit::MAX_LIMIT;
 
 const MAX_NAME_BYTES: usize = 256;
 
@@ -48,7 +51,7 @@ impl<'a> Collector<'a> {
         let active = row.get("active", values::boolean).unwrap_or(true);
         self.warn_of_plain_secret(row);
         let Some((key, name)) = key.zip(name) else { return };
-        let client = Client::new(&name, tier);
+        let client = Client { numbers: own_numbers(row), ..Client::new(&name, tier) };
         match self.keys.entry(key) {
             Entry::Occupied(first) => {
                 let cause = format!("the same key is on line {}, and that row wins", first.get().line);
@@ -119,6 +122,11 @@ impl<'a> Collector<'a> {
             );
         }
     }
+}
+
+fn own_numbers(row: &Row<'_>) -> Box<[(CompactString, u64)]> {
+    let own = row.cells.iter().filter(|cell| !Schema::of(FileKind::Clients).columns.contains(&cell.name));
+    own.filter_map(|cell| Some((cell.name.into(), values::number(&cell.text, 0..=MAX_LIMIT).ok()?))).collect()
 }
 
 /// A date, or `None` for a word that means there is none.

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use super::overlay::Laid;
 use super::{Reader, clients, tiers};
 use crate::base::Map;
+use crate::base::clock::MINUTE;
 use crate::base::invalid::{Fault, Parsed, not_a, quoted};
 use crate::base::values::{self, list, number};
 use crate::config::format::{Cell, Row, Schema};
@@ -14,8 +15,10 @@ use crate::config::{Definition, FileKind, Severity, Tiers};
 use crate::identity::clients::{Client, Fingerprint};
 use crate::identity::jwt::JwtRules;
 use crate::identity::{networks, sealing};
-use crate::limit::{Algorithm, MAX_LIMIT, Rate, Rule, Window, digest};
-use crate::policy::{Cost, Limit, Matcher, Origin, Part, Pattern, Policy, Statuses, Terms};
+use crate::limit::{Algorithm, MAX_LIMIT, Rate, Rule, Window, calendar, digest};
+use crate::policy::{
+    Condition, Cost, Limit, LimitFrom, Matcher, Origin, Part, Pattern, Policy, Statuses, Tailoring, Terms,
+};
 
 /// These are routes under `/admin/policies/`.
 const RESERVED_IDS: [&str; 5] = ["reload", "rollback", "validate", "stats", "history"];
@@ -101,6 +104,8 @@ impl<'a> Collector<'a> {
         let mut policy = Policy {
             origin: Origin::Written { file: Arc::clone(&self.file), line: row.line },
             matcher,
+            when: row.get("when", Condition::parse_list).unwrap_or_default(),
+            max_wait: row.get("max_wait", |text| values::duration(text, 0..=5 * MINUTE)).unwrap_or(0),
             per: row.get("per", Part::parse_list).unwrap_or_else(|| vec![Part::Client]),
             layer: row.get("layer", |text| Ok(text.to_lowercase())).unwrap_or_else(|| "main".to_owned()),
             terms: Terms {
@@ -118,6 +123,7 @@ impl<'a> Collector<'a> {
         };
         let given_id = row.get("id", id);
         let rules = rules(row);
+        policy.tailoring = tailoring(row, &rules).map(Box::new);
         row.refuse_unknown(&["description"]);
         if given_id.is_none() && !row.is_sound() {
             return;
@@ -180,15 +186,25 @@ impl<'a> Collector<'a> {
     }
 
     fn check_parts(&mut self, row: &Row<'_>, policy: &Policy) {
-        let lacks = |cause: String, remedy| row.error("per", Fault::ConflictingSettings.because(cause, remedy));
+        let lacks = |field, cause: String, remedy| row.error(field, Fault::ConflictingSettings.because(cause, remedy));
+        let claim = match policy.tailoring.as_ref().and_then(|own| own.limit_from.as_ref()) {
+            Some(LimitFrom::Claim(name)) => Some(Part::Jwt(name.clone())),
+            _ => None,
+        };
+        let counted = policy.per.iter().map(|part| ("per", part));
+        let judged = policy.when.iter().map(|condition| ("when", &condition.part));
         let has_parameter =
             |name| policy.matcher.endpoint.as_ref().is_some_and(|own| own.parameter_position(name).is_some());
-        for part in &policy.per {
+        for (field, part) in counted.chain(judged).chain(claim.iter().map(|part| ("limit_from", part))) {
             match (part, &mut self.jwt) {
                 (Part::Param(name), _) if !has_parameter(name) => {
-                    lacks(format!("the endpoint has no parameter {}", quoted(name)), "name it there, as in /users/:id");
+                    lacks(
+                        field,
+                        format!("the endpoint has no parameter {}", quoted(name)),
+                        "name it there, as in /users/:id",
+                    );
                 }
-                (Part::Jwt(_), None) => lacks(format!("{part} needs verified tokens"), "add [identity.jwt]"),
+                (Part::Jwt(_), None) => lacks(field, format!("{part} needs verified tokens"), "add [identity.jwt]"),
                 (Part::Jwt(claim), Some(jwt)) if !jwt.counted_claims.contains(claim) => {
                     jwt.counted_claims.push(claim.clone());
                 }
@@ -219,9 +235,10 @@ impl<'a> Collector<'a> {
             let cause = "a reply to any method clears the counter, even one that the backend does not check";
             row.warn("reset_on", Fault::ConflictingSettings.because(cause, "name the method, as in method = POST"));
         }
-        if self.decides_only && (counts_in_flight || policy.terms.depends_on_reply() || policy.reads_body()) {
+        let needs_body = policy.parts().any(|part| matches!(part, Part::Body(_)));
+        if self.decides_only && (counts_in_flight || policy.terms.depends_on_reply() || needs_body) {
             let remedy =
-                "set an upstream, or do without body: parts, count_on, reset_on, response costs and concurrency";
+                "set an upstream, or do without body: parts, count_on, reset_on, costs from the reply and concurrency";
             conflict("", "the policy needs the body or the reply, and decision mode sees neither", remedy);
         }
     }
@@ -284,6 +301,27 @@ fn rules(row: &Row<'_>) -> Vec<Rule> {
     rates.into_iter().map(|rate| Rule::new(algorithm, rate, burst)).collect()
 }
 
+fn tailoring(row: &Row<'_>, rules: &[Rule]) -> Option<Tailoring> {
+    let conflict = |field, cause, remedy| row.error(field, Fault::ConflictingSettings.because(cause, remedy));
+    let (limit_from, calendar) = (row.get("limit_from", LimitFrom::parse), row.get("calendar", calendar::zone));
+    if limit_from.is_some() && rules.len() != 1 && row.is_sound() {
+        conflict(
+            "limit_from",
+            "a caller's number can stand for one rate only",
+            "give each rate a policy in its own layer",
+        );
+    }
+    let follows = |zone, rule: &Rule| {
+        rule.algorithm == Algorithm::FixedWindow && calendar::period(rule.window, zone, 1 << 40).is_some()
+    };
+    if calendar.as_ref().is_some_and(|zone| !rules.iter().any(|rule| follows(zone, rule))) && row.is_sound() {
+        let cause = "only a fixed_window of an hour, a day, a week or a month follows a calendar";
+        conflict("calendar", cause, "set the algorithm and such a window");
+    }
+    let burst = row.text("burst").and_then(|text| number(text, 0..=MAX_LIMIT).ok());
+    (limit_from.is_some() || calendar.is_some()).then_some(Tailoring { limit_from, burst, calendar })
+}
+
 fn amount(text: &str) -> Parsed<Amount> {
     match text.to_lowercase() {
         lower if lower == "unlimited" => Ok(Amount::Unlimited),
@@ -343,7 +381,11 @@ fn derived_id(policy: &Policy, row: &Row<'_>, can_match: bool) -> String {
     ];
     let words: Vec<&str> = shape.split(|c: char| !c.is_ascii_alphanumeric()).filter(|word| !word.is_empty()).collect();
     let slug = if words.is_empty() { "any".to_owned() } else { words.join("-") };
-    format!("{}-{:012x}", crate::base::clip(&slug, 40), digest(b'p', fields.join("\n").as_bytes()) >> 16)
+    format!(
+        "{}-{:012x}",
+        crate::base::clip(&slug, 40),
+        digest(b'p', (fields.join("\n") + &policy.describe_when()).as_bytes()) >> 16
+    )
 }
 
 fn shown_fields(row: &Row<'_>, policy: &Policy) -> Vec<(&'static str, String)> {

@@ -13,7 +13,8 @@ local JOB, CLAIM, ANSWER, HEAD, ENTRY = '<BH', '<BHdddddd', '<Bdddd', '<Bd', '<d
 local FIRST, SIZE = 10, 16 -- where the entries start, and the length of one
 local TAKE, AMEND, CLEAR = 1, 3, 4
 local SLIDING, FIXED, TOKEN, LEAKY, CONCURRENCY = 1, 2, 3, 4, 5
-local HOUR, DAY, YEAR = 3600000, 86400000, 31536000000
+local PERIOD = 2 ^ 50 -- a window from here on is a calendar's: its first minute times 65536, plus its minutes
+local MINUTE, HOUR, DAY, YEAR = 60000, 3600000, 86400000, 31536000000
 
 local pack, unpack_at, sub = struct.pack, struct.unpack, string.sub
 local floor, ceil, min, max = math.floor, math.ceil, math.min, math.max
@@ -99,6 +100,10 @@ local function year_start(year)
 end
 
 function fixed.expiry(claim, start)
+  if claim.begins then
+    if start < claim.begins then return claim.begins end
+    return start + claim.window - (start - claim.begins) % claim.window
+  end
   if not claim.monthly then return start + claim.window end
   local day = floor(start / DAY)
   local year = 1970 + floor(day / 366)
@@ -259,6 +264,8 @@ local function run_job()
     claim.key, claim.sums = KEYS[keys_used], algorithms[claim.algorithm]
     claim.monthly, claim.charged_at = claim.window == 0, -1
     if claim.monthly then claim.window = 30 * DAY end
+    claim.begins = claim.window >= PERIOD and floor((claim.window - PERIOD) / 65536) * MINUTE
+    if claim.begins then claim.window = claim.window % 65536 * MINUTE end
     if operation == CLEAR then
       keep(claim, EMPTY)
     elseif operation == AMEND and claim.refund > 0 and claim.at >= 0 then

@@ -18,6 +18,7 @@ import {
   quota,
   scope,
   table,
+  unitsColumn,
 } from "../widgets.js";
 
 /** @import { Block, Counter, View } from "../api.js" */
@@ -29,7 +30,7 @@ import {
  * @property {Counter[]} counters
  * @property {{ip: string, lastSeen: string, seenCount: number}[]} addresses
  */
-/** @typedef {{endpoint: string, allowed: number, refused: number}} Usage */
+/** @typedef {{endpoint: string, allowed: number, refused: number, units?: number}} Usage */
 
 const HOUR = 3_600_000;
 /** A day of usage comes from the disk, so it is fetched less often than the rest. */
@@ -102,9 +103,14 @@ function counters({ windows, counters }) {
 function byEndpoint(hours) {
   /** @type {Map<string, Usage>} */
   const sums = new Map();
-  for (const { endpoint, allowed, refused } of hours) {
-    const sum = sums.get(endpoint) ?? { allowed: 0, refused: 0 };
-    sums.set(endpoint, { endpoint, allowed: sum.allowed + allowed, refused: sum.refused + refused });
+  for (const { endpoint, allowed, refused, units = 0 } of hours) {
+    const sum = sums.get(endpoint) ?? { allowed: 0, refused: 0, units: 0 };
+    sums.set(endpoint, {
+      endpoint,
+      allowed: sum.allowed + allowed,
+      refused: sum.refused + refused,
+      units: (sum.units ?? 0) + units,
+    });
   }
   return [...sums.values()].sort((a, b) => b.allowed + b.refused - a.allowed - a.refused).slice(0, 20);
 }
@@ -114,6 +120,7 @@ function endpoints(rows) {
   const content = table(rows, (row) => row.endpoint, "No requests in the last day.", [
     ["Endpoint", (row) => code(row.endpoint)],
     ...COUNT_COLUMNS,
+    unitsColumn(rows, (row) => row.units),
   ]);
   return card("The last 24 hours", fleetScope(), content);
 }

@@ -3,7 +3,20 @@
 import { call, can, get } from "../api.js";
 import { h, update } from "../dom.js";
 import { ask, button, choice, failure, field, reasonField, searchBox, submit } from "../forms.js";
-import { badge, card, code, muted, notice, number, PAGE, problems, recorded, scope, table } from "../widgets.js";
+import {
+  badge,
+  card,
+  code,
+  muted,
+  notice,
+  number,
+  PAGE,
+  problems,
+  recorded,
+  scope,
+  table,
+  unitsColumn,
+} from "../widgets.js";
 
 /** @import { Counts, Reloads, View } from "../api.js" */
 /** @import { Column } from "../widgets.js" */
@@ -12,7 +25,15 @@ import { badge, card, code, muted, notice, number, PAGE, problems, recorded, sco
 
 /** Each field with an example, or with its choices, of which the first is the default. */
 const FIELDS = {
-  Matches: { endpoint: "/api/users/:id", method: "any", host: "any", client: "any", tier: "any", ip_or_cidr: "any" },
+  Matches: {
+    endpoint: "/api/users/:id",
+    method: "any",
+    host: "any",
+    client: "any",
+    tier: "any",
+    ip_or_cidr: "any",
+    when: "body:model = o3*",
+  },
   Limits: {
     limit: "100/min",
     per: "client",
@@ -23,7 +44,11 @@ const FIELDS = {
   },
   More: {
     burst: "the limit",
-    cost: "1",
+    cost: "1, or tokens",
+    reserve: "as the cost needs",
+    limit_from: "client:COLUMN",
+    calendar: "Europe/Berlin",
+    max_wait: "5s",
     count_on: "401 403",
     reset_on: "2xx",
     on_missing: ["shared", "skip", "reject"],
@@ -34,7 +59,7 @@ const FIELDS = {
     description: "",
   },
 };
-const MATCH_FIELDS = ["host", "client", "api_key", "tier", "ip_or_cidr"];
+const MATCH_FIELDS = ["host", "client", "api_key", "tier", "ip_or_cidr", "when"];
 const WINDOWS = ["second", "minute", "hour", "day"];
 
 /** @type {Column<{counts: Counts}>[]} */
@@ -113,6 +138,7 @@ function policyTable(rows, whenEmpty) {
     ["Layer", (row) => row.layer ?? "main"],
     ["Score", (row) => row.score, "number"],
     ...DECISIONS,
+    unitsColumn(rows, (row) => row.counts.units),
     can("admin") && ["", actions, "actions"],
   ]);
 }
