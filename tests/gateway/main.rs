@@ -4,12 +4,14 @@
 mod admin;
 mod charges;
 mod commands;
+mod conditions;
 mod deployments;
 mod documents;
 mod fleet;
 mod formats;
 mod identity;
 mod masking;
+mod metering;
 mod policies;
 mod proxying;
 mod redis;
