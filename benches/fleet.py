@@ -54,9 +54,7 @@ def knows(gateway: Server, key: str) -> bool:
 
 
 def cpu_seconds(servers: list[Server]) -> float:
-    """From the scheduler, since a key costs less than a tick of the usual clock."""
-    threads = (thread for server in servers for thread in Path(f"/proc/{server.process.pid}/task").iterdir())
-    return sum(int((thread / "schedstat").read_text().split()[0]) for thread in threads) / 1e9
+    return sum(server.exact_cpu_seconds() for server in servers)
 
 
 @dataclass
