@@ -18,7 +18,7 @@ use super::reservation::Reservations;
 use crate::limit::{Algorithm, LEASE};
 use crate::observe::Bill;
 use crate::policy::{Cost, Ending};
-use crate::store::{Applied, Counters, Receipt};
+use crate::store::{Applied, Claim, Counters, Receipt};
 
 const RENEW_EVERY: Duration = Duration::from_millis(LEASE / 3);
 
@@ -47,11 +47,16 @@ struct Places {
 impl Charge {
     /// For limits that have just been charged. `prompt` is `None` for a request that can use no tokens.
     #[inline]
-    pub(super) fn new(counters: &Arc<Counters>, limits: &[Applied<'_>], prompt: Option<u64>) -> Self {
+    pub(super) fn new(
+        counters: &Arc<Counters>,
+        limits: &[Applied<'_>],
+        signposts: &[Claim],
+        prompt: Option<u64>,
+    ) -> Self {
         let is_open = |limit: &Applied<'_>| holds_place(limit) || limit.policy.terms.depends_on_reply();
         Self(limits.iter().any(is_open).then(|| {
             Box::new(Open {
-                reservations: Reservations::new(counters, limits, prompt),
+                reservations: Reservations::new(counters, limits, signposts, prompt),
                 lease: Lease::of(counters, limits),
             })
         }))

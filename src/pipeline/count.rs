@@ -38,7 +38,8 @@ impl Pipeline {
         if decision.limits.iter().any(Applied::refuses) {
             return Err(Refusal::LIMITED);
         }
-        decision.charge = Charge::new(&self.counters, &decision.limits, decision.prompt_tokens);
+        let signposts = &claims[decision.limits.len()..];
+        decision.charge = Charge::new(&self.counters, &decision.limits, signposts, decision.prompt_tokens);
         Ok(Verdict::Admitted)
     }
 

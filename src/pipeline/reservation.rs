@@ -8,16 +8,18 @@ use crate::meter::{Findings, Meter};
 use crate::observe::Bill;
 use crate::policy::{Cost, Ending, Passed, Settlement, Terms};
 use crate::reading::Certainty;
-use crate::store::{Amendment, Answers, Applied, Counters, Receipt};
+use crate::store::{Amendment, Answers, Applied, Change, Claim, Counters, Receipt};
 
 /// Dropping it settles what is left as a reply that was cut short.
 pub struct Reservations {
     counters: Arc<Counters>,
     open: Vec<Reserved>,
+    signposts: Vec<Claim>,
     pub bill: Option<Bill>,
     prompt: u64,
     /// Set by the head of the reply, if its body is to be read.
     meter: Option<Box<Meter>>,
+    has_head: bool,
     is_error: bool,
     pub bytes_sent: u64,
     bytes_received: u64,
@@ -37,7 +39,7 @@ struct Reserved {
 
 impl Reservations {
     /// `prompt` is `None` for a request that can use no tokens.
-    pub fn new(counters: &Arc<Counters>, limits: &[Applied<'_>], prompt: Option<u64>) -> Self {
+    pub fn new(counters: &Arc<Counters>, limits: &[Applied<'_>], signposts: &[Claim], prompt: Option<u64>) -> Self {
         let reserved = |(index, limit): (usize, &Applied<'_>)| {
             let (Applied { policy, certainty, .. }, terms) = (*limit, &limit.policy.terms);
             let receipt = limit.claim.receipt(&limit.answer)?;
@@ -53,9 +55,11 @@ impl Reservations {
         Self {
             counters: Arc::clone(counters),
             open: limits.iter().enumerate().filter_map(reserved).collect(),
+            signposts: signposts.to_vec(),
             bill: None,
             prompt: prompt.unwrap_or(0),
             meter: None,
+            has_head: false,
             is_error: false,
             bytes_sent: 0,
             bytes_received: 0,
@@ -71,8 +75,11 @@ impl Reservations {
         self.costs().any(|cost| matches!(cost, Cost::Tokens(_) | Cost::Reply(_)))
     }
 
-    /// Settles what the head of the reply decides, and brings the decision's `limits` up to date.
+    /// Settles what the head of the reply decides, once, and brings the decision's `limits` up to date.
     pub async fn settle_by_head(&mut self, ending: Ending<'_>, limits: &mut [Applied<'_>]) {
+        if std::mem::replace(&mut self.has_head, true) {
+            return;
+        }
         let (mut indexes, mut amendments) = (Vec::new(), Vec::new());
         for reserved in std::mem::take(&mut self.open) {
             let amendment = match reserved.terms.settlement(ending, reserved.certainty, reserved.receipt.claim.cost) {
@@ -93,7 +100,7 @@ impl Reservations {
             self.is_error = status >= 300;
         }
         self.bill.take_if(|_| self.open.is_empty());
-        let answers = self.counters.amend(amendments).await;
+        let answers = self.amend(amendments).await;
         for (index, answer) in indexes.into_iter().zip(answers).filter(|(_, answer)| answer.source.is_some()) {
             if let Some(limit) = limits.get_mut(index) {
                 limit.answer.standing = answer.standing;
@@ -127,6 +134,18 @@ impl Reservations {
                 .extend(self.close(&reserved, reserved.terms.cost_in_the_end(&passed, reserved.receipt.claim.cost)));
         }
         self.bill = None;
+        self.amend(amendments)
+    }
+
+    /// A surcharge gives its counter a new life, so the signposts by which a reset finds it get one too.
+    fn amend(&self, mut amendments: Vec<Amendment>) -> impl Future<Output = Answers> + use<> {
+        let is_surcharge = |amendment: &&Amendment| matches!(amendment.change, Change::Adjust { cost: 1.., .. });
+        if let Some(&Amendment { receipt, .. }) = amendments.iter().find(is_surcharge) {
+            let change = Change::Adjust { refund: 0, cost: 1 };
+            amendments.extend(
+                self.signposts.iter().map(|&claim| Amendment { receipt: Receipt { claim, ..receipt }, change }),
+            );
+        }
         self.counters.amend(amendments)
     }
 

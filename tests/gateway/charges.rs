@@ -222,3 +222,21 @@ fn a_reset_reaches_all_of_a_callers_counters_and_nobody_elses() {
         assert_eq!(freed_by("127.0.0.1"), targets[1..6]);
     });
 }
+
+#[test]
+fn a_reset_finds_a_counter_that_only_a_late_cost_has_filled() {
+    on_both_stores(|redis| {
+        let backend = Backend::start();
+        let site = Site::with_policies("limit,per,cost\n5/min,ip+header:U+method,response:X-Cost\n");
+        let site = site.on(redis).before(&backend).with_admin();
+        let gateway = site.start();
+        let call = gateway.get("/").with("U", "ann");
+        let mut slow = call.with("X-Hold", 1).with("X-Reply", "X-Cost: 9").begin();
+        eventually(|| backend.seen().len() == 1);
+        site.advance(10 * MINUTE);
+        backend.release();
+        assert_eq!(slow.message().unwrap().standing(), (200, 5, 0));
+        site.log_in(&gateway, "admin").ok("POST", "/admin/rate-limits/ann/reset", json!({}));
+        assert_eq!(call.status(), 200);
+    });
+}
