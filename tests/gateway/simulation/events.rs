@@ -87,8 +87,7 @@ impl World {
         self.pass_time(250);
         let (outcome, expected) = (self.send(call).await, self.expected(call));
         let can_tell = expected.iter().all(|one| {
-            one.row.is_shadow
-                || (one.bound.can_hold(one.row.upfront_cost()) && one.bound.algorithm != Algorithm::Concurrency)
+            one.row.is_shadow || (one.bound.can_hold(one.upfront) && one.bound.algorithm != Algorithm::Concurrency)
         });
         if outcome.status == 429 && can_tell {
             self.note(format!("waits for Retry-After: {}", outcome.retry_after));
@@ -227,7 +226,7 @@ impl World {
         assert!(self.decide(call, Intent::Serve).now_or_never().is_none());
         self.let_tasks_finish(self.nodes.len() - 1).await;
         for (one, id) in self.charge_model(&expected, &explained) {
-            self.model.refund(&one.name, id, one.row.upfront_cost());
+            self.model.refund(&one.name, id, one.upfront);
         }
     }
 }

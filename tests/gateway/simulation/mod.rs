@@ -9,6 +9,7 @@ mod model;
 mod node;
 mod plan;
 mod traffic;
+mod waiting;
 mod world;
 
 use std::panic::{AssertUnwindSafe, catch_unwind};
@@ -53,6 +54,13 @@ fn on_the_embedded_store() {
 #[test]
 fn on_redis() {
     run_seeds(Some(&Redis::start()));
+}
+
+#[tokio::test(start_paused = true)]
+async fn of_waiting_for_a_new_day() {
+    for seed in seeds(30) {
+        waiting::run(seed).await;
+    }
 }
 
 #[test]

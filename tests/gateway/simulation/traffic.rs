@@ -15,7 +15,7 @@ pub struct Call {
     pub address: &'static str,
     /// Also its key.
     pub client: Option<&'static str>,
-    user: &'static str,
+    pub user: &'static str,
     /// What backends may take it for. `/other` stands for any path that no policy names.
     pub paths: Vec<&'static str>,
     pub methods: Vec<&'static str>,

@@ -11,7 +11,7 @@ use http::HeaderMap;
 
 use super::model::{Bound, Model, Name};
 use super::node::{Cable, Node};
-use super::plan::{self, Row, pick};
+use super::plan::{self, OWN_LIMIT, Row, pick};
 use super::traffic::Call;
 use crate::support::{Redis, SECOND, Site};
 
@@ -50,6 +50,7 @@ pub struct Expected {
     pub row: Row,
     pub bound: Bound,
     pub name: Name,
+    pub upfront: u64,
     may_refund: bool,
     may_reset: bool,
 }
@@ -68,7 +69,8 @@ impl World {
         let mut rng = Rng::with_seed(seed);
         let rows: Vec<Row> = (0..rng.usize(1..6)).map(|number| Row::draw(&mut rng, number)).collect();
         let mut site = Site::new("[tiers]\nany = {}").policies(&plan::table(&rows)).set("store.max_keys", 3000);
-        site = site.file("clients.csv", "api_key,client_name,tier\nacme,acme,any\nshop,shop,any\n");
+        site = site
+            .file("clients.csv", format!("api_key,client_name,tier,own\nacme,acme,any,{OWN_LIMIT}\nshop,shop,any,\n"));
         let mut cable = None;
         if let Some(redis) = redis {
             redis.query::<()>("FLUSHALL");
@@ -134,7 +136,7 @@ impl World {
         let mut met = Vec::new();
         for (method, path) in call.methods.iter().flat_map(|method| call.paths.iter().map(move |path| (*method, *path)))
         {
-            for row in plan::winners(&self.rows, path, method, call.client.is_some()) {
+            for row in plan::winners(&self.rows, path, method, call.user, call.client.is_some()) {
                 met.push((row, call.values(row, method)));
             }
         }
@@ -142,11 +144,16 @@ impl World {
         for (row, values) in met.iter().filter(|(row, _)| !is_apart || row.on_failure != "open") {
             let readings = met.iter().filter(|(other, others)| other.id == row.id && others == values).count();
             let may_refund = readings == call.methods.len() * call.paths.len() && !call.has_doubtful_value(row);
-            for bound in Bound::all(row) {
+            for bound in Bound::all(&row.as_it_is_for(call.client)) {
                 let name = Name { policy: row.id.clone(), window: bound.window, values: values.clone(), is_apart };
                 if expected.iter().all(|earlier| earlier.name != name) {
                     let may_reset = may_refund && call.may_reset(row);
-                    expected.push(Expected { row: (*row).clone(), bound, name, may_refund, may_reset });
+                    let upfront = match (row.cost, row.reserved_tokens) {
+                        (Some(cost), _) => cost,
+                        (None, Some(_)) if matches!(call.methods[0], "GET" | "OPTIONS") => 0,
+                        (None, reserved) => reserved.unwrap_or(1).min(bound.capacity),
+                    };
+                    expected.push(Expected { row: (*row).clone(), bound, name, upfront, may_refund, may_reset });
                 }
             }
         }
@@ -157,8 +164,7 @@ impl World {
     /// Whether the model has room under all the enforcing limits at that time. `None` where either answer is right.
     pub fn has_room(&self, expected: &[Expected], at: u64) -> Option<bool> {
         let enforcing = expected.iter().filter(|one| !one.row.is_shadow);
-        let fits: Vec<_> =
-            enforcing.map(|one| self.model.fits(&one.name, one.bound, one.row.upfront_cost(), at)).collect();
+        let fits: Vec<_> = enforcing.map(|one| self.model.fits(&one.name, one.bound, one.upfront, at)).collect();
         if fits.contains(&Some(false)) { Some(false) } else { fits.into_iter().try_fold(true, |_, fits| fits) }
     }
 
@@ -216,7 +222,7 @@ impl World {
             answered.push((one, answers.remove(position.expect("a limit was not applied"))));
         }
         for (one, (_, _, used, fitted, was_charged)) in &answered {
-            let (cost, before) = (one.row.upfront_cost(), self.model.used(&one.name, one.bound, self.now));
+            let (cost, before) = (one.upfront, self.model.used(&one.name, one.bound, self.now));
             assert_ne!(self.model.fits(&one.name, one.bound, cost, self.now), Some(!fitted), "{one:?}");
             let own_used = used - if *was_charged { cost } else { 0 };
             assert!(before.contains(&own_used), "{own_used} units were in use, not {before:?}, under {one:?}");
@@ -235,7 +241,7 @@ impl World {
         // The route is not told of a body.
         if self.is_cut_off()
             || self.refusal_for(call, expected).is_some()
-            || enforcing.iter().any(|one| one.row.per.contains("body"))
+            || enforcing.iter().any(|one| one.row.per.contains("body") || one.row.reserved_tokens.is_some())
         {
             return;
         }
@@ -270,6 +276,10 @@ impl World {
         } else {
             // A second word changes nothing.
             charge.settle(Ending::Replied { status: 200, fields: &fields }, &mut []).await;
+            if matches!(status, 200 | 401) {
+                drop(charge.read(format!(r#"{{"usage":{{"completion_tokens":{cost}}}}}"#).as_bytes()));
+                charge.note_progress(|| 0, true);
+            }
             charge.finish().await;
         }
         let is_cut_off = self.is_cut_off();
@@ -283,7 +293,10 @@ impl World {
     }
 
     fn settle_model(&mut self, one: &Expected, id: usize, status: u16, stated: u64) {
-        let (row, upfront) = (&one.row, one.row.upfront_cost());
+        let (row, upfront) = (&one.row, one.upfront);
+        if upfront == 0 {
+            return;
+        }
         if row.resets_on_200 && status == 200 && one.may_reset {
             return self.model.clear(|name| *name == one.name);
         }
@@ -294,6 +307,13 @@ impl World {
         }
         if has_left || !one.may_refund {
             cost = cost.max(upfront);
+        }
+        if row.reserved_tokens.is_some() && has_left {
+            cost = upfront;
+        } else if row.reserved_tokens.is_some() {
+            // What a backend reports is true however it read the request.
+            let is_free = status == 502 || (row.counts_only_401 && status != 401 && one.may_refund);
+            cost = if is_free { 0 } else { stated };
         }
         if row.algorithm == Algorithm::Concurrency {
             cost = 0;
