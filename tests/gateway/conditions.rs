@@ -127,3 +127,36 @@ fn fields_that_would_do_nothing_are_errors() {
         assert!(site.run("check").1.contains("decision mode sees neither"));
     }
 }
+
+#[test]
+fn the_fields_are_set_and_explained_through_the_api_and_their_counts_survive_a_restart() {
+    let site = Site::with_policies("id,limit\n").with_admin();
+    let gateway = site.start();
+    let admin = site.log_in(&gateway, "admin");
+    let policy = json!({"limit": "900/day", "algorithm": "fixed_window", "calendar": "Asia/Tokyo", "cost": "tokens",
+        "reserve": "700", "when": "body:model = o3", "max_wait": "1ms", "limit_from": "client:own"});
+    admin.ok("PUT", "/admin/policies/dear", policy.clone());
+    let listed = admin.get("/admin/policies")["policies"][0].take();
+    policy.as_object().unwrap().iter().for_each(|(name, value)| assert_eq!(&listed[name], value));
+    let explained =
+        admin.ok("POST", "/admin/explain", json!({"method": "POST", "path": "/", "body": r#"{"model":"o3"}"#}));
+    let candidate = &explained["layers"][0]["candidates"][0];
+    assert_eq!((&candidate["score"], &candidate["units"]), (&json!(20), &json!(700)));
+
+    let call =
+        |gateway: &Gateway| gateway.post("/").json(json!({"model": "o3", "prompt": "word".repeat(300)})).status();
+    assert_eq!((call(&gateway), call(&gateway)), (200, 429));
+    drop(gateway);
+    assert_eq!(call(&site.start()), 429);
+}
+
+#[test]
+fn replay_judges_what_a_log_holds_and_names_the_rest() {
+    let table = "id,layer,limit,when,cost,max_wait\nexport,a,1/min,query:export\nplan,b,1/min,header:X-Plan\n\
+                 tokens,c,1/min,,tokens\nwaits,d,1/min,,,5s\n";
+    let line = |target| format!("192.0.2.1 - - [01/Jan/2027:10:00:00 +0000] \"POST {target} HTTP/1.1\" 200 1\n");
+    let site = Site::with_policies(table).file("log", ["/?export", "/?export", "/"].map(line).concat());
+    let found = site.json(&format!("replay {}", site.path("log").display()));
+    let unfed: Vec<&Value> = found["unfed"].as_array().unwrap().iter().map(|one| &one["policy"]).collect();
+    assert_eq!((&found["limited"], json!(unfed)), (&json!(1), json!(["plan", "tokens", "waits"])));
+}

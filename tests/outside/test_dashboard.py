@@ -193,3 +193,19 @@ def test_the_chart_takes_the_keyboard_and_a_stopped_gateway_is_reported(page, ga
     expect(page.get_by_role("heading", name="Busiest in the last minute")).to_be_visible()
     gateway.stop()
     expect(page.get_by_role("status")).to_contain_text("The gateway does not answer")
+
+
+def test_a_policy_is_given_a_condition_and_a_cost_and_shows_its_units(page, gateway):
+    log_in(page, gateway)
+    visit(page, "Policies")
+    press(row(page, "search"), "Edit")
+    page.get_by_role("dialog").get_by_text("More", exact=True).click()
+    fill(page, when="query:deep", cost="4", max_wait="1s")
+    confirm(page, "Save")
+    assert [gateway.get(target).status_code for target in ("/search?deep", "/search?deep", "/search")] == [
+        200,
+        429,
+        200,
+    ]
+    expect(row(page, "search")).to_contain_text("when query:deep")
+    expect(card(page, "Policies").get_by_role("columnheader", name="Units")).to_be_visible()
