@@ -95,5 +95,5 @@ def metering(bench: Rig, verdicts: Verdicts) -> None:
 
 if __name__ == "__main__":
     resource.setrlimit(resource.RLIMIT_NOFILE, (resource.getrlimit(resource.RLIMIT_NOFILE)[1],) * 2)
-    os.sched_setaffinity(0, {LOAD_CORE})
+    os.sched_setaffinity(0, LOAD_CORE)
     judge_each(metering)
