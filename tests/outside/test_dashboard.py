@@ -200,7 +200,7 @@ def test_a_policy_is_given_a_condition_and_a_cost_and_shows_its_units(page, gate
     visit(page, "Policies")
     press(row(page, "search"), "Edit")
     page.get_by_role("dialog").get_by_text("More", exact=True).click()
-    fill(page, when="query:deep", cost="4", max_wait="1s")
+    fill(page, when="query:deep", cost="4")
     confirm(page, "Save")
     assert [gateway.get(target).status_code for target in ("/search?deep", "/search?deep", "/search")] == [
         200,
