@@ -59,6 +59,12 @@ pub struct Model {
     charges: usize,
 }
 
+/// A stray refund may have emptied a fixed window, and then it is unknown when the windows open until there is a pause.
+fn is_adrift(entries: &[Entry], window: u64) -> bool {
+    let since_pause = entries.chunk_by(|one, next| next.at < one.at + window).next_back();
+    since_pause.unwrap_or_default().iter().any(|entry| entry.doubtful > 0)
+}
+
 impl Model {
     /// The units in use: at least the first, or the limit could be passed, and at most the second.
     pub fn used(&self, name: &Name, bound: Bound, now: u64) -> RangeInclusive<u64> {
@@ -73,6 +79,9 @@ impl Model {
                 // What is given back after its window has ended may stay for the rest of that 1%.
                 let held = |entry: &Entry| if entry.at + bound.window > now { kept(entry) } else { entry.units };
                 least..=entries.iter().filter(|entry| entry.at + longest > now).map(held).sum()
+            }
+            Algorithm::FixedWindow if is_adrift(entries, bound.window) => {
+                0..=entries.iter().filter(|entry| entry.at + bound.window > now).map(kept).sum()
             }
             Algorithm::FixedWindow => {
                 let current = entries.iter().filter(|entry| entry.opened + bound.window > now);
@@ -104,6 +113,9 @@ impl Model {
     /// Returns the charge's id.
     pub fn charge(&mut self, name: &Name, bound: Bound, units: u64, at: u64) -> usize {
         self.charges += 1;
+        if units == 0 {
+            return self.charges;
+        }
         let entries = self.counters.entry(name.clone()).or_default();
         let in_open_window =
             entries.iter().find(|entry| entry.opened + bound.window > at && entry.units > entry.refunded);
