@@ -2,8 +2,9 @@
 
 use std::fmt;
 
+use super::parts::parse_set;
 use super::{Facts, Part, Reading, Seen};
-use crate::base::invalid::{Fault, Parsed, not_a};
+use crate::base::invalid::{Parsed, not_a};
 use crate::identity::Caller;
 use crate::reading::Found;
 
@@ -25,15 +26,7 @@ enum Test {
 
 impl Condition {
     pub fn parse_list(text: &str) -> Parsed<Vec<Self>> {
-        let mut conditions = text.split('&').map(|one| Self::parse(one.trim())).collect::<Parsed<Vec<_>>>()?;
-        conditions.sort();
-        conditions.dedup();
-        if conditions.len() > MAX_CONDITIONS {
-            return Err(
-                Fault::RangeError.because("there are too many conditions", format!("use {MAX_CONDITIONS} or fewer"))
-            );
-        }
-        Ok(conditions)
+        parse_set(text, '&', Self::parse, (MAX_CONDITIONS, "conditions"))
     }
 
     fn parse(text: &str) -> Parsed<Self> {

@@ -146,6 +146,11 @@ impl Policy {
         self.per.iter().chain(self.when.iter().map(|condition| &condition.part))
     }
 
+    /// Which segment of the path that parameter of its endpoint is.
+    pub fn parameter_position(&self, name: &str) -> Option<usize> {
+        self.matcher.endpoint.as_ref()?.parameter_position(name)
+    }
+
     /// Whether it is for particular callers, whose names its id may hold.
     pub fn is_override(&self) -> bool {
         self.matcher.client.is_some() || self.matcher.api_key.is_some() || self.matcher.network.is_some()

@@ -28,15 +28,25 @@ pub enum Part {
     Global,
 }
 
+/// Sorted and without repeats, so that the order in which they were written does not matter.
+pub(super) fn parse_set<T: Ord>(
+    text: &str,
+    separator: char,
+    parse: fn(&str) -> Parsed<T>,
+    (most, what): (usize, &str),
+) -> Parsed<Vec<T>> {
+    let mut members = text.split(separator).map(|member| parse(member.trim())).collect::<Parsed<Vec<_>>>()?;
+    members.sort();
+    members.dedup();
+    if members.len() > most {
+        return Err(Fault::RangeError.because(format!("there are too many {what}"), format!("use {most} or fewer")));
+    }
+    Ok(members)
+}
+
 impl Part {
     pub fn parse_list(text: &str) -> Parsed<Vec<Self>> {
-        let mut parts = text.split('+').map(|part| Self::parse(part.trim())).collect::<Parsed<Vec<_>>>()?;
-        parts.sort();
-        parts.dedup();
-        if parts.len() > MAX_PARTS {
-            return Err(Fault::RangeError.because("there are too many parts", format!("use {MAX_PARTS} or fewer")));
-        }
-        Ok(parts)
+        parse_set(text, '+', Self::parse, (MAX_PARTS, "parts"))
     }
 
     pub(super) fn parse(text: &str) -> Parsed<Self> {

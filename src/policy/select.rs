@@ -151,8 +151,7 @@ impl<'p, R: FnMut(&'p Policy, Placing<'p>)> Selection<'p, '_, R> {
         if let Some((_, found)) = self.texts.iter().find(|(known, _)| **known == condition.part) {
             return condition.holds_for(found);
         }
-        let found =
-            condition.find(self.facts, reading, |name| policy.matcher.endpoint.as_ref()?.parameter_position(name));
+        let found = condition.find(self.facts, reading, |name| policy.parameter_position(name));
         let holds = condition.holds_for(&found);
         if matches!(condition.part, Part::Cookie(_) | Part::Query(_) | Part::Body(_)) {
             self.texts.push((&condition.part, found));
@@ -196,7 +195,7 @@ impl<'p, R: FnMut(&'p Policy, Placing<'p>)> Selection<'p, '_, R> {
         if let Some((_, found)) = self.memory.iter().find(|(known, _)| *known == part) {
             return found.clone();
         }
-        let parameter_at = |name: &str| policy.matcher.endpoint.as_ref()?.parameter_position(name);
+        let parameter_at = |name: &str| policy.parameter_position(name);
         let found = part.find(self.facts, reading, parameter_at);
         if matches!(part, Part::Cookie(_) | Part::Query(_) | Part::Body(_)) {
             self.memory.push((part, found.clone()));

@@ -45,6 +45,10 @@ impl LimitFrom {
 }
 
 impl Policy {
+    pub fn limit_from(&self) -> Option<&LimitFrom> {
+        self.tailoring.as_ref()?.limit_from.as_ref()
+    }
+
     /// The counter is the same whatever comes out.
     #[inline]
     pub fn rule_for(&self, limit: &Limit, caller: &Caller<'_>, now: u64) -> Rule {

@@ -119,7 +119,7 @@ fn lacking_to_count(policy: &Policy, log_is_ours: bool) -> Option<String> {
         Part::Host => !log_is_ours,
         _ => false,
     };
-    let limit_from = policy.tailoring.as_ref().and_then(|own| own.limit_from.as_ref());
+    let limit_from = policy.limit_from();
     match (policy.parts().find(is_absent), &policy.terms.cost) {
         (Some(part), _) => Some(part.to_string()),
         _ if matches!(limit_from, Some(LimitFrom::Claim(_))) => Some("the claim that holds the limit".to_owned()),

@@ -93,7 +93,7 @@ pub fn give(snapshot: &Snapshot, report: &Report) {
 fn each_limit_column(snapshot: &Snapshot, mut found: impl FnMut(&Policy, &str)) {
     let mut seen = HashSet::new();
     for policy in snapshot.policies.all() {
-        if let Some(LimitFrom::Column(column)) = policy.tailoring.as_ref().and_then(|own| own.limit_from.as_ref())
+        if let Some(LimitFrom::Column(column)) = policy.limit_from()
             && seen.insert(column)
         {
             found(policy, column);

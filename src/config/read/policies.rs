@@ -187,17 +187,15 @@ impl<'a> Collector<'a> {
 
     fn check_parts(&mut self, row: &Row<'_>, policy: &Policy) {
         let lacks = |field, cause: String, remedy| row.error(field, Fault::ConflictingSettings.because(cause, remedy));
-        let claim = match policy.tailoring.as_ref().and_then(|own| own.limit_from.as_ref()) {
+        let claim = match policy.limit_from() {
             Some(LimitFrom::Claim(name)) => Some(Part::Jwt(name.clone())),
             _ => None,
         };
         let counted = policy.per.iter().map(|part| ("per", part));
         let judged = policy.when.iter().map(|condition| ("when", &condition.part));
-        let has_parameter =
-            |name| policy.matcher.endpoint.as_ref().is_some_and(|own| own.parameter_position(name).is_some());
         for (field, part) in counted.chain(judged).chain(claim.iter().map(|part| ("limit_from", part))) {
             match (part, &mut self.jwt) {
-                (Part::Param(name), _) if !has_parameter(name) => {
+                (Part::Param(name), _) if policy.parameter_position(name).is_none() => {
                     lacks(
                         field,
                         format!("the endpoint has no parameter {}", quoted(name)),
