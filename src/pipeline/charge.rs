@@ -112,7 +112,9 @@ impl Charge {
     /// refused for them.
     pub async fn finish(self) {
         let Some(mut open) = self.0 else { return };
-        Box::pin(open.reservations.settle_rest()).await;
+        if !open.reservations.is_settled() {
+            Box::pin(open.reservations.settle_rest()).await;
+        }
         if let Some(Lease { held, keeper }) = open.lease {
             drop(held);
             let _ = keeper.await;
@@ -121,7 +123,7 @@ impl Charge {
 
     /// Whether [`Self::finish`] has anything to do.
     pub fn is_open(&self) -> bool {
-        self.0.as_ref().is_some_and(|open| open.lease.is_some()) || self.costs().next().is_some()
+        self.0.as_ref().is_some_and(|open| open.lease.is_some() || !open.reservations.is_settled())
     }
 
     fn costs(&self) -> impl Iterator<Item = &Cost> {

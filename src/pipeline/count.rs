@@ -33,7 +33,7 @@ impl Pipeline {
             Box::pin(self.take_in_turn(decision, &claims, body)).await?;
         } else {
             let answers = self.consult(&claims, decision.charges()).await?;
-            decision.limits.iter_mut().zip(answers).for_each(|(limit, answer)| limit.answer = answer);
+            Applied::set_answers(&mut decision.limits, answers);
         }
         if decision.limits.iter().any(Applied::refuses) {
             return Err(Refusal::LIMITED);
@@ -47,7 +47,7 @@ impl Pipeline {
     pub(super) async fn peek(&self, limits: &mut [Applied<'_>]) -> Result<(), Unavailable> {
         let claims: Claims = limits.iter().map(|limit| limit.claim).collect();
         let answers = self.counters.peek(&claims).await?;
-        limits.iter_mut().zip(answers).for_each(|(limit, answer)| limit.answer = answer);
+        Applied::set_answers(limits, answers);
         Ok(())
     }
 

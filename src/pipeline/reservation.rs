@@ -71,6 +71,10 @@ impl Reservations {
         self.open.iter().map(|reserved| &reserved.terms.cost)
     }
 
+    pub fn is_settled(&self) -> bool {
+        self.open.is_empty()
+    }
+
     pub fn reads_reply(&self) -> bool {
         self.costs().any(|cost| matches!(cost, Cost::Tokens(_) | Cost::Reply(_)))
     }
@@ -159,7 +163,7 @@ impl Reservations {
 
 impl Drop for Reservations {
     fn drop(&mut self) {
-        if !self.open.is_empty() {
+        if !self.is_settled() {
             drop(self.settle_rest());
         }
     }

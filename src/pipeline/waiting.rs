@@ -50,8 +50,7 @@ pub fn may_wait(limit: &Applied<'_>) -> bool {
 
 /// Whether room may come sooner than the counter says.
 fn is_unforeseeable(limit: &Applied<'_>) -> bool {
-    let can_fit = limit.claim.cost.max(1) <= limit.rule().capacity;
-    can_fit && (limit.rule().algorithm == Algorithm::Concurrency || limit.policy.terms.depends_on_reply())
+    limit.rule().algorithm == Algorithm::Concurrency || limit.policy.terms.depends_on_reply()
 }
 
 impl Queues {
@@ -102,7 +101,7 @@ impl Pipeline {
                 Some(full) => full,
                 None => {
                     let answers = self.consult(claims, true).await?;
-                    decision.limits.iter_mut().zip(answers).for_each(|(limit, answer)| limit.answer = answer);
+                    Applied::set_answers(&mut decision.limits, answers);
                     let refusing = decision.limits.iter().enumerate().filter(|(_, limit)| limit.refuses());
                     match refusing.max_by_key(|(_, limit)| (!may_wait(limit), limit.standing().wait)) {
                         Some((full, limit)) if may_wait(limit) => full,

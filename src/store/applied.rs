@@ -1,6 +1,6 @@
 //! One limit of one policy, as it applies to one request.
 
-use super::claim::{Answer, Claim};
+use super::claim::{Answer, Answers, Claim};
 use crate::limit::{Rule, Standing};
 use crate::policy::Policy;
 use crate::reading::Certainty;
@@ -37,6 +37,12 @@ impl Applied<'_> {
 
     pub fn remaining(&self) -> u64 {
         self.claim.rule.capacity.saturating_sub(self.answer.standing.used)
+    }
+
+    /// `answers` are to the claims of `limits`, in their order.
+    #[inline]
+    pub fn set_answers(limits: &mut [Self], answers: Answers) {
+        limits.iter_mut().zip(answers).for_each(|(limit, answer)| limit.answer = answer);
     }
 
     /// The runs of `limits` that belong to one policy each.
