@@ -142,3 +142,34 @@ async fn client_tls(trust: Trust) -> io::Result<Reloading<[Arc<ClientConfig>; 3]
     };
     tokio::task::spawn_blocking(|| Reloading::new(paths, build)).await?.map_err(io::Error::other)
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[tokio::test]
+    async fn every_address_of_a_name_is_tried_and_the_one_that_works_goes_first() {
+        let live = std::net::TcpListener::bind("127.0.0.1:0").unwrap();
+        let bound_but_deaf = |_| {
+            let socket = tokio::net::TcpSocket::new_v4().unwrap();
+            socket.bind(([127, 0, 0, 1], 0).into()).map(|()| socket).unwrap()
+        };
+        let dead: Vec<_> = (0..6).map(bound_but_deaf).collect();
+        let addresses = dead.iter().map(|socket| socket.local_addr()).chain([live.local_addr()]).flatten().collect();
+        let long = Duration::from_secs(30);
+        let settings = UpstreamSettings {
+            protocol: crate::config::routes::UpstreamProtocol::Auto,
+            trust: Trust::default(),
+            connect_timeout: long,
+            response_timeout: long,
+            idle_timeout: long,
+            max_age: long,
+            body_timeout: long,
+            stream_timeout: long,
+        };
+        let target = Target::new(Place::Echo, settings, 1024, Arc::default(), Arc::default());
+        *target.addresses.lock() = Some((Instant::now(), addresses));
+        let reached = target.connect_tcp("backend.test", 80).await.unwrap().peer_addr().unwrap();
+        assert_eq!([reached, target.look_up("backend.test", 80).await.unwrap()[0]], [live.local_addr().unwrap(); 2]);
+    }
+}

@@ -1,4 +1,6 @@
+use std::io::Write;
 use std::process::Command;
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 
 use super::curl;
 use crate::support::*;
@@ -101,4 +103,47 @@ fn an_idle_connection_is_told_to_go_away() {
     let site = Site::new("proxy.idle_timeout = \"200ms\"");
     let gateway = site.start();
     assert_eq!(next_code(&mut open(&gateway), 7), 0);
+}
+
+#[test]
+fn a_client_that_grants_a_window_and_never_reads_loses_its_connection() {
+    let backend = Backend::scripted(|connection| {
+        let request = connection.message();
+        connection.send("HTTP/1.1 200 OK\r\n\r\n");
+        while connection.0.get_mut().write_all(&[b'x'; 65_536]).is_ok() {}
+        request
+    });
+    let site = Site::new("proxy.body_timeout = \"300ms\"\nadmin.open_metrics = true").with_admin().before(&backend);
+    let gateway = site.start();
+    let (mut client, huge) = (open(&gateway), (1u32 << 30).to_be_bytes());
+    let initial_window = [&[0, 4], &huge[..]].concat();
+    client.send([frame(4, 0, 0, &initial_window), frame(8, 0, 0, &huge), held_request(1)].concat());
+    eventually(|| backend.seen().len() == 1);
+    eventually(|| gateway.admin("GET", "/metrics").send().text().contains("\ngateway_connections 0\n"));
+}
+
+#[test]
+fn a_post_that_the_upstream_has_not_taken_is_sent_again_with_its_body() {
+    let (refused_stream, go_away) = (frame(3, 0, 1, &[0, 0, 0, 7]), frame(7, 0, 0, &[0; 8]));
+    for rebuff in [refused_stream, go_away] {
+        let is_first = AtomicBool::new(true);
+        let backend = Backend::scripted(move |connection| {
+            connection.bytes(24)?;
+            connection.send(frame(4, 0, 0, b""));
+            let mut body = Vec::new();
+            loop {
+                let head = connection.bytes(9)?;
+                let payload = connection.bytes(u32::from_be_bytes([0, head[0], head[1], head[2]]) as usize)?;
+                let (is_data, is_last, stream) = (head[3] == 0, head[4] & 1 == 1, head[8].into());
+                body.extend(payload.into_iter().filter(|_| is_data));
+                if is_data && is_last {
+                    let echo = [frame(1, 4, stream, b"\x88"), frame(0, 1, stream, &std::mem::take(&mut body))].concat();
+                    connection.send(if is_first.swap(false, SeqCst) { &rebuff } else { &echo });
+                }
+            }
+        });
+        let site = Site::new("proxy.upstream_protocol = \"http2\"").before(&backend);
+        let reply = site.start().post("/").body("text/plain", "once").send();
+        assert_eq!((reply.status(), reply.text().as_str()), (200, "once"));
+    }
 }
