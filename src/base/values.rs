@@ -74,7 +74,7 @@ pub fn boolean(text: &str) -> Parsed<bool> {
 /// One of `options`, ignoring case and taking a space or hyphen for an underscore.
 pub fn choice<T: Copy>(text: &str, options: &[(&str, T)]) -> Parsed<T> {
     let typed = text.to_lowercase().replace([' ', '-'], "_");
-    let found = options.iter().find(|(name, _)| *name == typed).map(|(_, value)| *value);
+    let found = options.iter().find(|(name, _)| name.replace('-', "_") == typed).map(|(_, value)| *value);
     found.ok_or_else(|| not_a(text, "a known value", suggest(text, options.iter().map(|(name, _)| *name))))
 }
 
