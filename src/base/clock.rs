@@ -110,6 +110,10 @@ fn micros(span: Duration) -> u64 {
 pub struct Throttle(AtomicU64);
 
 impl Throttle {
+    pub const fn new() -> Self {
+        Self(AtomicU64::new(0))
+    }
+
     pub fn allow(&self, now: u64, period: u64) -> bool {
         let last = self.0.load(Relaxed);
         now.abs_diff(last) >= period && self.0.compare_exchange(last, now, Relaxed, Relaxed).is_ok()
