@@ -31,7 +31,26 @@ pub fn run(Replay { files, mut logs, against, json }: Replay, out: &mut impl Wri
         control_runtime()?.block_on(replay::run(snapshot, other, logs.iter().map(open).collect::<Result<_, _>>()?));
     progress.finish_and_clear();
     let findings = findings?;
-    if json { super::write_json(out, &findings) } else { Ok(write(out, &findings)?) }
+    if json {
+        super::write_json(out, &findings)?
+    } else {
+        write(out, &findings)?
+    }
+    fail_if_unread(&findings)
+}
+
+fn fail_if_unread(found: &Findings) -> anyhow::Result<()> {
+    if let Some(first) = found.unreadable.first() {
+        let names: Vec<&str> = found.unreadable.iter().map(|one| one.log.as_str()).collect();
+        anyhow::bail!(
+            "no line of {} can be read as a request with a client's address. The first is:\n  {}\nThe known formats are {}.",
+            table::printable(&names.join(", ")),
+            table::printable(&first.sample),
+            replay::KNOWN_FORMATS
+        );
+    }
+    anyhow::ensure!(found.requests > 0, "the logs are empty");
+    Ok(())
 }
 
 /// It draws on standard error, and only if that is a terminal.
@@ -45,13 +64,7 @@ fn progress_bar(logs: &[PathBuf]) -> ProgressBar {
 }
 
 fn write(out: &mut impl Write, found: &Findings) -> io::Result<()> {
-    let Some((from, to)) = found.from.as_ref().zip(found.to.as_ref()) else {
-        return writeln!(
-            out,
-            "No requests, and {} unreadable lines. Logs must be in the common or combined format, or the gateway's JSON.",
-            found.skipped
-        );
-    };
+    let Some((from, to)) = found.from.as_ref().zip(found.to.as_ref()) else { return Ok(()) };
     writeln!(out, "{} requests from {from} to {to}", found.requests)?;
     let totals = found.totals;
     let counts = [

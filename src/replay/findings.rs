@@ -8,6 +8,7 @@ use serde::Serialize;
 
 use super::demand::{Ask, Demand};
 use super::entry::Entry;
+use super::input::{Leftovers, Unreadable};
 use super::trial::{Trial, Unfed};
 use crate::base::clock::MINUTE;
 use crate::base::{Map, dates};
@@ -38,6 +39,7 @@ pub struct Findings {
     pub totals: Totals,
     pub skipped: u64,
     pub out_of_order: u64,
+    pub unreadable: Vec<Unreadable>,
     pub from: Option<String>,
     pub to: Option<String>,
     pub policies: Vec<PolicyFinding>,
@@ -159,7 +161,7 @@ impl Tally {
         }
     }
 
-    pub fn finish(mut self, trials: &[Trial], demand: &Demand, skipped: u64, out_of_order: u64) -> Findings {
+    pub fn finish(mut self, trials: &[Trial], demand: &Demand, leftovers: Leftovers) -> Findings {
         let mut policies: Vec<PolicyFinding> = self.policies.into_values().collect();
         for limit in policies.iter_mut().flat_map(|policy| &mut policy.smallest_limits) {
             (limit.for_99_percent, limit.for_everyone) =
@@ -187,8 +189,9 @@ impl Tally {
         Findings {
             requests: self.requests,
             totals: self.totals[0],
-            skipped,
-            out_of_order,
+            skipped: leftovers.skipped,
+            out_of_order: leftovers.late,
+            unreadable: leftovers.unreadable,
             from: self.span.map(|(first, _)| dates::format(first)),
             to: self.span.map(|(_, last)| dates::format(last)),
             policies,

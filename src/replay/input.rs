@@ -5,19 +5,42 @@ use std::io::{self, BufRead, BufReader, Read};
 use std::sync::mpsc::SyncSender;
 
 use flate2::bufread::MultiGzDecoder;
+use serde::Serialize;
 
-use super::entry::{Entry, Parser};
+use super::entry::Entry;
+use super::formats::Parser;
+use super::trial::Knowledge;
+use crate::base::clip;
 use crate::base::clock::MINUTE;
+use crate::base::masking::mask;
 
 const MAX_LINE_BYTES: u64 = 64 << 10;
 /// A server writes a line when the request ends, so lines can be this far out of order.
 const DISORDER: u64 = MINUTE;
 const BATCH: usize = 2048;
 const MAX_HELD_ENTRIES: usize = 100_000;
+/// How far a log has come is the middle time of this many lines, so that a few wrong dates do not move it.
+const BLOCK: usize = 1024;
+const SAMPLE_BYTES: usize = 300;
 
 pub struct Log {
     pub name: String,
     pub bytes: Box<dyn Read + Send>,
+}
+
+/// What could not be used.
+pub struct Leftovers {
+    pub skipped: u64,
+    /// Too far out of order to be put right, and so taken at a later time than their own, or skipped.
+    pub late: u64,
+    pub unreadable: Vec<Unreadable>,
+}
+
+/// A log that has lines, and none in a format that we know.
+#[derive(Debug, Serialize)]
+pub struct Unreadable {
+    pub log: String,
+    pub sample: String,
 }
 
 struct Source {
@@ -26,7 +49,11 @@ struct Source {
     parser: Parser,
     /// Sorted by time.
     held: VecDeque<Entry>,
+    /// No line that is still to be read should be earlier.
+    settled_before: u64,
     has_ended: bool,
+    has_entries: bool,
+    first_skipped: Option<String>,
 }
 
 pub struct InOrder {
@@ -34,7 +61,6 @@ pub struct InOrder {
     line: Vec<u8>,
     clock: u64,
     skipped: u64,
-    /// Too far out of order to be put right, and so taken at a later time than their own, or skipped.
     late: u64,
 }
 
@@ -45,7 +71,16 @@ impl InOrder {
             let is_gzip = raw.fill_buf().map_err(|error| about(&name, &error))?.starts_with(&[0x1f, 0x8b]);
             let lines: Box<dyn BufRead + Send> =
                 if is_gzip { Box::new(BufReader::new(MultiGzDecoder::new(raw))) } else { Box::new(raw) };
-            Ok(Source { name, lines, parser: Parser::default(), held: VecDeque::new(), has_ended: false })
+            Ok(Source {
+                name,
+                lines,
+                parser: Parser::default(),
+                held: VecDeque::new(),
+                settled_before: 0,
+                has_ended: false,
+                has_entries: false,
+                first_skipped: None,
+            })
         };
         Ok(Self {
             sources: logs.into_iter().map(open).collect::<io::Result<_>>()?,
@@ -56,17 +91,22 @@ impl InOrder {
         })
     }
 
-    pub fn starts_with_our_format(&mut self) -> io::Result<bool> {
-        Ok(self.earliest()?.and_then(|source| source.held.front()).is_some_and(|entry| entry.ours.is_some()))
+    /// What most of the first lines hold.
+    pub fn knowledge(&mut self) -> io::Result<Knowledge> {
+        self.earliest()?;
+        let entries = || self.sources.iter().flat_map(|source| &source.held);
+        let mostly = |holds: fn(&&Entry) -> bool| 2 * entries().filter(holds).count() > entries().count();
+        let is_ours = mostly(|entry| entry.ours.is_some());
+        Ok(Knowledge { is_ours, has_hosts: is_ours || mostly(|entry| !entry.host.is_empty()) })
     }
 
-    /// Returns how many lines were skipped, and how many were late.
-    pub fn send_all(mut self, batches: &SyncSender<Vec<Entry>>) -> io::Result<(u64, u64)> {
+    pub fn send_all(mut self, batches: &SyncSender<Vec<Entry>>) -> io::Result<Leftovers> {
         loop {
             let batch: Vec<Entry> =
                 std::iter::from_fn(|| self.next().transpose()).take(BATCH).collect::<Result<_, _>>()?;
             if batch.is_empty() || batches.send(batch).is_err() {
-                return Ok((self.skipped, self.late));
+                let unreadable = self.sources.into_iter().filter_map(Source::into_unreadable).collect();
+                return Ok(Leftovers { skipped: self.skipped, late: self.late, unreadable });
             }
         }
     }
@@ -97,30 +137,60 @@ impl Source {
     /// Reads until no later line should come before the first one held. Returns how many lines were unreadable.
     fn fill(&mut self, line: &mut Vec<u8>) -> io::Result<u64> {
         let mut skipped = 0;
-        while !self.has_ended && self.held.len() < MAX_HELD_ENTRIES {
-            if self.held.front().zip(self.held.back()).is_some_and(|(first, last)| last.time - first.time > DISORDER) {
-                break;
-            }
-            line.clear();
-            let length = self.lines.by_ref().take(MAX_LINE_BYTES).read_until(b'\n', line)?;
-            self.has_ended = length == 0;
-            if length as u64 == MAX_LINE_BYTES && !line.ends_with(b"\n") {
-                self.lines.skip_until(b'\n')?;
-            }
-            match self
-                .parser
-                .parse(line)
-                .filter(|entry| entry.target.starts_with(['/', '*']) || entry.target.contains("://"))
-            {
-                Some(entry) if self.held.back().is_none_or(|last| last.time <= entry.time) => {
-                    self.held.push_back(entry);
-                }
-                Some(entry) => self.held.insert(self.held.partition_point(|held| held.time <= entry.time), entry),
-                None => skipped += u64::from(!line.trim_ascii().is_empty()),
-            }
+        while !self.has_ended
+            && self.held.len() < MAX_HELD_ENTRIES
+            && self.held.front().is_none_or(|first| first.time >= self.settled_before)
+        {
+            skipped += self.read_block(line)?;
         }
         Ok(skipped)
     }
+
+    fn read_block(&mut self, line: &mut Vec<u8>) -> io::Result<u64> {
+        let (mut times, mut skipped) = (Vec::with_capacity(BLOCK), 0);
+        while times.len() < BLOCK && self.read_line(line)? {
+            if let Some(entry) = self.parser.parse(line) {
+                times.push(entry.time);
+                self.hold(entry);
+            } else if !line.trim_ascii().is_empty() {
+                skipped += 1;
+                self.first_skipped.get_or_insert_with(|| sample(line));
+            }
+        }
+        if !times.is_empty() {
+            let middle = times.len() / 2;
+            (self.has_entries, self.settled_before) =
+                (true, times.select_nth_unstable(middle).1.saturating_sub(DISORDER));
+        }
+        Ok(skipped)
+    }
+
+    fn read_line(&mut self, line: &mut Vec<u8>) -> io::Result<bool> {
+        line.clear();
+        let length = self.lines.by_ref().take(MAX_LINE_BYTES).read_until(b'\n', line)?;
+        self.has_ended = length == 0;
+        if length as u64 == MAX_LINE_BYTES && !line.ends_with(b"\n") {
+            self.lines.skip_until(b'\n')?;
+        }
+        Ok(!self.has_ended)
+    }
+
+    fn hold(&mut self, entry: Entry) {
+        if self.held.back().is_none_or(|last| last.time <= entry.time) {
+            self.held.push_back(entry);
+        } else {
+            self.held.insert(self.held.partition_point(|held| held.time <= entry.time), entry);
+        }
+    }
+
+    fn into_unreadable(self) -> Option<Unreadable> {
+        let sample = self.first_skipped.filter(|_| !self.has_entries)?;
+        Some(Unreadable { log: self.name, sample })
+    }
+}
+
+fn sample(line: &[u8]) -> String {
+    clip(&mask(&String::from_utf8_lossy(line.trim_ascii())), SAMPLE_BYTES).to_owned()
 }
 
 fn about(name: &str, error: &io::Error) -> io::Error {

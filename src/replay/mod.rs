@@ -3,6 +3,7 @@
 mod demand;
 mod entry;
 mod findings;
+mod formats;
 mod input;
 mod trial;
 
@@ -12,6 +13,7 @@ use std::sync::mpsc::sync_channel;
 use tokio::task::spawn_blocking;
 
 pub use findings::Findings;
+pub use formats::KNOWN as KNOWN_FORMATS;
 pub use input::Log;
 
 use self::demand::Demand;
@@ -25,10 +27,10 @@ const QUEUED_BATCHES: usize = 8;
 /// Replays `logs`, merged by time, under `snapshot` and for comparison under `against`.
 pub async fn run(snapshot: Snapshot, against: Option<Snapshot>, logs: Vec<Log>) -> io::Result<Findings> {
     let mut entries = InOrder::new(logs)?;
-    let is_ours = entries.starts_with_our_format()?;
-    let mut trials = vec![Trial::new(snapshot, is_ours).await];
+    let knowledge = entries.knowledge()?;
+    let mut trials = vec![Trial::new(snapshot, knowledge).await];
     if let Some(other) = against {
-        trials.push(Trial::new(other, is_ours).await);
+        trials.push(Trial::new(other, knowledge).await);
     }
     // Reading and measuring demand are half of the work, so each has a thread.
     let ((to_decide, batches), (to_measure, asks)) = (sync_channel(QUEUED_BATCHES), sync_channel(QUEUED_BATCHES));
@@ -44,6 +46,6 @@ pub async fn run(snapshot: Snapshot, against: Option<Snapshot>, logs: Vec<Log>) 
         to_measure.send(std::mem::take(&mut tally.asks)).map_err(|_| io::ErrorKind::BrokenPipe)?;
     }
     drop(to_measure);
-    let (skipped, late) = reading.await??;
-    Ok(tally.finish(&trials, &measuring.await?, skipped, late))
+    let leftovers = reading.await??;
+    Ok(tally.finish(&trials, &measuring.await?, leftovers))
 }

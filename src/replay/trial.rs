@@ -26,6 +26,14 @@ pub struct Trial {
     until_sweep: usize,
 }
 
+/// What the log's format tells beyond the address, method, target and status.
+#[derive(Clone, Copy)]
+pub struct Knowledge {
+    /// It names the caller, and leaves out the query.
+    pub is_ours: bool,
+    pub has_hosts: bool,
+}
+
 /// A policy that needs something that the log does not hold.
 #[derive(Clone, Debug, Serialize)]
 pub struct Unfed {
@@ -34,17 +42,17 @@ pub struct Unfed {
 }
 
 impl Trial {
-    pub async fn new(mut snapshot: Snapshot, log_is_ours: bool) -> Self {
+    pub async fn new(mut snapshot: Snapshot, log: Knowledge) -> Self {
         let (mut policies, mut unfed) = (snapshot.policies.all().to_vec(), Vec::new());
         for policy in &mut policies {
-            let Some(needs) = lacking(policy, log_is_ours) else { continue };
+            let Some(needs) = lacking(policy, log) else { continue };
             let has_clients =
                 || snapshot.jwt.is_some() || snapshot.clients.all().any(|client| client.tier == policy.matcher.tier);
             if policy.origin != crate::policy::Origin::Tier || has_clients() {
                 unfed.push(Unfed { policy: policy.id.clone(), needs });
             }
             // It still displaces the policies that it outranks, but refuses nobody on a guess.
-            if lacking_to_count(policy, log_is_ours).is_some() {
+            if lacking_to_count(policy, log).is_some() {
                 (policy.limits, policy.per) = (Vec::new(), Vec::new());
             }
         }
@@ -83,7 +91,9 @@ impl Trial {
         if !entry.forwarded_for.is_empty() {
             head.fields.add(X_FORWARDED_FOR, &entry.forwarded_for);
         }
-        entry.ours.iter().for_each(|ours| head.fields.add(HOST, &ours.host));
+        if entry.ours.is_some() || !entry.host.is_empty() {
+            head.fields.add(HOST, &entry.host);
+        }
         // In another server's log, nearly every OPTIONS is a preflight.
         if entry.ours.as_ref().map_or(entry.method == http::Method::OPTIONS, |ours| ours.preflight) {
             head.fields.add(ORIGIN, "null");
@@ -100,30 +110,30 @@ impl Trial {
     }
 }
 
-fn lacking(policy: &Policy, log_is_ours: bool) -> Option<String> {
+fn lacking(policy: &Policy, log: Knowledge) -> Option<String> {
     let matcher = &policy.matcher;
     let to_match = match () {
         () if matcher.api_key.is_some() => Some("the API key"),
-        () if log_is_ours => None,
+        () if log.is_ours => None,
         () if matcher.client.is_some() || matcher.tier.is_some() => Some("the caller's identity"),
-        () if !matcher.hosts.is_empty() => Some("the host"),
+        () if !matcher.hosts.is_empty() && !log.has_hosts => Some("the host"),
         () => None,
     };
-    lacking_to_count(policy, log_is_ours).or(to_match.map(str::to_owned))
+    lacking_to_count(policy, log).or(to_match.map(str::to_owned))
 }
 
-fn lacking_to_count(policy: &Policy, log_is_ours: bool) -> Option<String> {
+fn lacking_to_count(policy: &Policy, log: Knowledge) -> Option<String> {
     let is_absent = |part: &&Part| match part {
         Part::Header(_) | Part::Cookie(_) | Part::Jwt(_) | Part::Body(_) => true,
-        Part::Query(_) => log_is_ours,
-        Part::Host => !log_is_ours,
+        Part::Query(_) => log.is_ours,
+        Part::Host => !log.has_hosts,
         _ => false,
     };
     let limit_from = policy.limit_from();
     match (policy.parts().find(is_absent), &policy.terms.cost) {
         (Some(part), _) => Some(part.to_string()),
         _ if matches!(limit_from, Some(LimitFrom::Claim(_))) => Some("the claim that holds the limit".to_owned()),
-        _ if limit_from.is_some() && !log_is_ours => Some("the caller's identity".to_owned()),
+        _ if limit_from.is_some() && !log.is_ours => Some("the caller's identity".to_owned()),
         _ if policy.max_wait > 0 => Some("how long callers would have waited".to_owned()),
         (_, Cost::Response(header)) => Some(format!("the reply's {header}")),
         (_, Cost::Tokens(_) | Cost::Reply(_) | Cost::Bytes) => Some("the bodies".to_owned()),
