@@ -12,7 +12,7 @@ use crate::reading::{self, Readings};
 use crate::store::{Answer, Answers, Applied, Claim, Claims, Unavailable};
 
 /// The group of claims that only keep signposts alive.
-const SIGNPOSTS: u16 = u16::MAX;
+pub(super) const SIGNPOSTS: u16 = u16::MAX;
 
 impl Pipeline {
     pub(super) async fn select(&self, decision: &mut Decision<'_>, body: &mut impl Body) -> Result<(), Refusal> {

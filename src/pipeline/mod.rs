@@ -7,6 +7,7 @@ mod decision;
 pub mod explain;
 mod headers;
 mod identify;
+mod joint;
 mod key_set;
 mod quota;
 mod refusal;
@@ -25,6 +26,7 @@ use std::sync::Arc;
 use bytes::Bytes;
 pub use charge::Charge;
 pub use decision::{Decision, Verdict};
+pub use headers::seconds_to_reset;
 pub use key_set::KeySet;
 use parking_lot::Mutex;
 pub use refusal::{Code, Refusal};
@@ -117,12 +119,18 @@ impl Pipeline {
 
     /// Fills in a fresh decision. It is large, so the caller says where it lives. It is safe to cancel at any await.
     pub async fn decide(&self, decision: &mut Decision<'_>, body: &mut impl Body) {
-        decision.verdict = self.steps(decision, body).await.unwrap_or_else(Verdict::Refused);
+        let verdict = match self.steps(decision, body).await {
+            Ok(None) => self.count(decision, body).await,
+            Ok(Some(verdict)) => Ok(verdict),
+            Err(refusal) => Err(refusal),
+        };
+        decision.verdict = verdict.unwrap_or_else(Verdict::Refused);
     }
 
-    async fn steps(&self, decision: &mut Decision<'_>, body: &mut impl Body) -> Result<Verdict, Refusal> {
+    /// Every step before counting. `None` leaves the verdict to the decision's limits.
+    async fn steps(&self, decision: &mut Decision<'_>, body: &mut impl Body) -> Result<Option<Verdict>, Refusal> {
         if decision.asks_for_health() {
-            return Ok(Verdict::Healthy);
+            return Ok(Some(Verdict::Healthy));
         }
         self.check_address(decision)?;
         decision.check_readings()?;
@@ -134,14 +142,14 @@ impl Pipeline {
         }
         let allowlisted = decision.snapshot.allowlist.listing(decision.address, decision.now);
         if decision.asks_for_quota() {
-            return Box::pin(self.quota(decision, allowlisted.is_some())).await;
+            return Box::pin(self.quota(decision, allowlisted.is_some())).await.map(Some);
         }
         decision.find_route()?;
         if let Some((network, _)) = allowlisted {
             decision.listed = Some((List::Allow, network));
-            return Ok(Verdict::Allowlisted);
+            return Ok(Some(Verdict::Allowlisted));
         }
         self.select(decision, body).await?;
-        self.count(decision, body).await
+        Ok(None)
     }
 }
