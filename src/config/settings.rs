@@ -33,6 +33,16 @@ pub struct Settings {
     pub alerts: Alerts,
     pub bans: Option<BanRule>,
     pub retention: u64,
+    pub described_by: DescribedBy,
+}
+
+/// In decision mode, the one place in which the front proxy's account of a request is looked for.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum DescribedBy {
+    #[default]
+    XForwarded,
+    XOriginal,
+    Request,
 }
 
 #[derive(Clone, Copy, Debug)]

@@ -4,7 +4,7 @@ use std::cell::Cell;
 use std::future::poll_fn;
 use std::rc::Rc;
 use std::task::Poll;
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
 use bytes::Bytes;
 use http::header::DATE;
@@ -19,7 +19,7 @@ use super::upload::Upload;
 use super::worker::Worker;
 use crate::base::head::RequestHead;
 use crate::meter;
-use crate::pipeline::{Decision, Intent, Refusal, Reply, Request};
+use crate::pipeline::{Decision, Intent, Refusal, Reply, Request, Verdict};
 use crate::policy::Ending;
 
 /// Logged for a client that left before its reply, as nginx does.
@@ -39,7 +39,11 @@ pub async fn serve(
     let described =
         match snapshot.boot.decides_only.then(|| decision_mode::described(sent, peer, &snapshot)).transpose() {
             Ok(described) => described,
-            Err(refusal) => return Some(refuse(worker, &refusal, &sent.method)),
+            Err(refusal) => {
+                let mut reply = Reply::refuse(&refusal);
+                decision_mode::fit_for_nginx(sent, &snapshot, &refusal, &mut reply);
+                return Some(own(worker, reply, &sent.method, now));
+            }
         };
     let head = described.as_deref().unwrap_or(sent);
 
@@ -54,7 +58,7 @@ pub async fn serve(
 
     let outcome = match decision.route {
         _ if !decision.is_admitted() => Err(Failure::NotForwarded),
-        _ if !wait_for_turn(&inbound, decision.delay()).await => Err(Failure::ClientLeft),
+        _ if !inbound.wait_for_turn(decision.delay()).await => Err(Failure::ClientLeft),
         None => Err(Failure::NotForwarded),
         Some(route) => {
             fall_in().await;
@@ -77,12 +81,12 @@ pub async fn serve(
             if !states_own_limit(&reply) {
                 decision.add_fields(reply.headers_mut(), took);
             }
-            log_access(worker, &decision, status, took);
+            worker.log_access(&decision, status, took);
             reply.body_mut().hold(charge, &inbound).await;
             return Some(reply);
         }
         Err(Failure::ClientLeft) => {
-            log_access(worker, &decision, CLIENT_LEFT, started.elapsed());
+            worker.log_access(&decision, CLIENT_LEFT, started.elapsed());
             return None;
         }
         Err(Failure::NotForwarded) => None,
@@ -99,9 +103,9 @@ pub async fn serve(
 
     let took = started.elapsed();
     let mut reply = Reply::answer(&decision, failure.as_ref(), took, worker.empty_map());
-    log_access(worker, &decision, reply.status().as_u16(), took);
-    if described.is_some() {
-        decision_mode::fit_status(sent, &mut reply);
+    worker.log_access(&decision, reply.status().as_u16(), took);
+    if let (Some(_), Verdict::Refused(refusal)) = (&described, &decision.verdict) {
+        decision_mode::fit_for_nginx(sent, &snapshot, refusal, &mut reply);
     }
     Some(own(worker, reply, &sent.method, now + took.as_millis() as u64))
 }
@@ -138,19 +142,8 @@ fn ask_for_usage(decision: &Decision<'_>, upload: &Upload) {
     }
 }
 
-/// Holds the request for a leaky bucket. `false` if the client leaves meanwhile.
-async fn wait_for_turn(inbound: &Inbound<'_>, delay: Duration) -> bool {
-    delay.is_zero() || inbound.within(delay, |cx| inbound.client.poll_gone(cx)).await.is_none()
-}
-
 /// Beside a backend's own refusal, our figures would say that plenty remains.
 fn states_own_limit(reply: &Response<Download>) -> bool {
     let is_about_limits = |name: &str| name.strip_prefix("x-").unwrap_or(name).starts_with("ratelimit");
     reply.status() == StatusCode::TOO_MANY_REQUESTS && reply.headers().keys().any(|name| is_about_limits(name.as_str()))
-}
-
-fn log_access(worker: &Worker, decision: &Decision<'_>, status: u16, took: Duration) {
-    if let Some(log) = &worker.proxy.access_log {
-        decision.access_line(status, took).inspect(|line| log.write(line));
-    }
 }

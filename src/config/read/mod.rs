@@ -35,7 +35,7 @@ use crate::identity::networks;
 use crate::identity::sealing::{self, Keyring};
 use crate::policy::Policies;
 
-const TABLES: [&str; 17] = [
+const TABLES: [&str; 18] = [
     "tls",
     "identity",
     "tiers",
@@ -53,6 +53,7 @@ const TABLES: [&str; 17] = [
     "bans",
     "retention",
     "fleet",
+    "decision",
 ];
 
 /// Reads every file. There is a snapshot unless the report holds an error.

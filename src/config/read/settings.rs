@@ -5,10 +5,10 @@ use crate::base::clock::{DAY, HOUR, MINUTE, SECOND};
 use crate::base::fetch::parse_url;
 use crate::base::invalid::{Fault, Parsed, not_a};
 use crate::base::values::{self, boolean, choice, duration, header_name, list, number, size};
-use crate::config::Tiers;
 use crate::config::format::Row;
 use crate::config::format::document::Document;
-use crate::config::settings::{Alerts, BanRule, Boot, Headers, Settings};
+use crate::config::settings::{Alerts, BanRule, Boot, DescribedBy, Headers, Settings};
+use crate::config::{Severity, Tiers};
 use crate::identity::address::AddressRules;
 use crate::identity::jwt::JwtRules;
 use crate::identity::networks;
@@ -51,6 +51,7 @@ pub fn read(
         alerts: read_alerts(reader, &document.table("alerts")),
         bans: document.has("bans").then(|| read_bans(&document.table("bans"))),
         retention: retention.get("days", |text| number(text, 1..=3650)).unwrap_or(30) * DAY,
+        described_by: read_decision(&document.table("decision"), boot),
     };
     if jwt.is_some() && settings.api_key_headers.iter().any(|name| name == "authorization") {
         let cause = "tokens and API keys would share the Authorization header";
@@ -86,6 +87,18 @@ fn read_address(row: &Row<'_>, boot: &Boot) -> AddressRules {
         header: row.get("client_ip_header", header_name).unwrap_or_else(|| "x-forwarded-for".to_owned()),
         ipv6_prefix: row.get("ipv6_prefix", |text| number(text, 1..=128)).unwrap_or(64) as u8,
     }
+}
+
+fn read_decision(row: &Row<'_>, boot: &Boot) -> DescribedBy {
+    use DescribedBy::{Request, XForwarded, XOriginal};
+    let sources = [("x-forwarded", XForwarded), ("x-original", XOriginal), ("request", Request)];
+    let source = row.get("described_by", |text| choice(text, &sources));
+    if source.is_some() && !boot.decides_only {
+        let (cause, hint) = ("it has no effect on a gateway that forwards", "set upstream = \"none\", or remove it");
+        row.report(Severity::Warning, "described_by", Fault::ConflictingSettings.because(cause, hint));
+    }
+    row.refuse_unknown(&[]);
+    source.unwrap_or_default()
 }
 
 fn read_headers(row: &Row<'_>) -> Headers {
