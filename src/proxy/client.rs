@@ -79,6 +79,11 @@ impl Inbound<'_> {
         .await
     }
 
+    /// Holds the request for a leaky bucket. `false` if the client leaves meanwhile.
+    pub async fn wait_for_turn(&self, delay: Duration) -> bool {
+        delay.is_zero() || self.within(delay, |cx| self.client.poll_gone(cx)).await.is_none()
+    }
+
     fn is_longer_than(&self, limit: usize) -> bool {
         matches!(self.head.body, BodyLength::Known(length) if length > limit as u64)
     }

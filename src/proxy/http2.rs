@@ -26,7 +26,7 @@ use super::outgoing::Original;
 use super::upload::Upload;
 use super::wire::Wire;
 use super::worker::Worker;
-use super::{exchange, hops};
+use super::{envoy, exchange, hops};
 use crate::base::fields::Fields;
 use crate::base::head::{BodyLength, RequestHead};
 use crate::pipeline::Refusal;
@@ -127,11 +127,25 @@ impl Stream {
         }
         let (worker, (head, original)) = (&self.link.worker, receive(parts, body.has_ended()));
         let reply = match check(&head, body.has_ended()) {
+            Ok(()) if envoy::is_call(worker, &head) => return Box::pin(self.serve_envoy(head, body)).await,
             Ok(()) => exchange::serve(worker, self, &head, original, &Upload::new(body)).await,
             Err(refusal) => Some(exchange::refuse(worker, &refusal, &head.method)),
         };
         worker.recycle(head.fields);
         self.reply(reply.ok_or(ErrorKind::ConnectionAborted)?).await
+    }
+
+    /// The answer is small, so it waits in the connection's buffer if the stream has no room yet.
+    async fn serve_envoy(&self, head: RequestHead, body: Incoming) -> io::Result<()> {
+        let replied = envoy::serve(&self.link.worker, self, &head, &Upload::new(body)).await;
+        self.link.worker.recycle(head.fields);
+        let envoy::Replied { head, message } = replied.ok_or(ErrorKind::ConnectionAborted)?;
+        let sent = self.respond.borrow_mut().send_response(head, message.is_none()).and_then(|mut stream| {
+            let Some((message, trailers)) = message else { return Ok(()) };
+            stream.send_data(message, false)?;
+            stream.send_trailers(trailers)
+        });
+        sent.map_err(|_| ErrorKind::ConnectionAborted.into())
     }
 
     async fn reply(&self, reply: Response<Download>) -> io::Result<()> {

@@ -11,6 +11,7 @@ mod deadline;
 mod decision_mode;
 mod download;
 mod echo;
+mod envoy;
 mod exchange;
 mod forward;
 mod gate;

@@ -16,7 +16,7 @@ use crate::base::clock::SECOND;
 use crate::config::Snapshot;
 use crate::config::routes::{Route, Upstream};
 use crate::observe::Recorder;
-use crate::pipeline::Pipeline;
+use crate::pipeline::{Decision, Pipeline};
 
 const MAX_SPARE_MAPS: usize = 256;
 const LARGEST_SPARE_MAP: usize = 48;
@@ -95,6 +95,12 @@ impl Worker {
         if spare.len() < MAX_SPARE_MAPS && map.capacity() <= LARGEST_SPARE_MAP {
             map.clear();
             spare.push(map);
+        }
+    }
+
+    pub fn log_access(&self, decision: &Decision<'_>, status: u16, took: Duration) {
+        if let Some(log) = &self.proxy.access_log {
+            decision.access_line(status, took).inspect(|line| log.write(line));
         }
     }
 
