@@ -57,7 +57,7 @@ fn every_configuration_example_is_valid() {
 fn every_setting_is_documented_once_and_every_documented_one_exists() {
     let manual = read("docs/configuration.md");
     let tables = "tls identity identity.jwt identity.signatures matching store proxy headers cors alerts bans \
-                  retention admin admin.tls log files fleet";
+                  retention admin admin.tls log files fleet decision";
     let mut documented = 0;
     for prefix in tables.split_whitespace().map(|table| format!("{table}.")).chain([String::new()]) {
         // An unknown key that is like no known one has them all listed.
