@@ -3,6 +3,7 @@
 mod admin;
 mod backend;
 mod certificates;
+mod fronts;
 mod http;
 mod processes;
 mod redis;
@@ -15,6 +16,7 @@ use std::time::{Duration, Instant};
 pub use admin::{Operator, PASSWORD, totp};
 pub use backend::Backend;
 pub use certificates::Authority;
+pub use fronts::{Front, Kind, snippet};
 pub use gateway::base::clock::{DAY, HOUR, MINUTE, SECOND};
 pub use http::{Call, Connection, Message};
 pub use processes::{Process, free_port, nginx, run};
