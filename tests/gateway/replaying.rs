@@ -139,8 +139,94 @@ fn findings_name_the_smallest_limits_the_worst_minute_the_unfed_and_who_gains() 
 
 #[test]
 fn logs_joined_in_the_wrong_order_invent_no_refusals() {
-    let line = |minute: u32| format!("192.0.2.1 - - [01/Jan/2027:10:{minute:02}:00 +0000] \"GET / HTTP/1.1\" 200 1\n");
-    let site = Site::with_policies("limit\n2/min\n").file("log", (30..60).chain(0..30).map(line).collect::<String>());
-    let found = site.json(&format!("replay {}", site.path("log").display()));
-    assert_eq!([&found["allowed"], &found["limited"], &found["skipped"]], [30, 0, 30]);
+    for (each, allowed, skipped) in [(1, 60, 0), (1024, 30 * 1024, 30 * 1024)] {
+        let log = (30..60).chain(0..30).map(|minute| line("192.0.2.1", minute * 60, "/").repeat(each));
+        let site = Site::with_policies(&format!("limit\n{}/min\n", 2 * each)).file("log", log.collect::<String>());
+        let found = replay(&site, "@log");
+        assert_eq!([&found["allowed"], &found["limited"], &found["skipped"]], [allowed, 0, skipped]);
+    }
+}
+
+#[test]
+fn lines_with_wrong_dates_spoil_no_others() {
+    let flushed = |start: u32| {
+        ["192.0.2.1", "192.0.2.2"].map(|who| (start..start + 30).map(|at| line(who, at, "/")).collect::<String>())
+    };
+    let wrong = ["2028", "2029", "1999"].map(|year| line("192.0.2.9", 0, "/").replace("2027", year)).concat();
+    let log = (0..3600).step_by(30).map(|start| flushed(start).concat() + if start % 900 == 0 { &wrong } else { "" });
+    let found = replay(&Site::with_policies("limit\n10/10s\n").file("log", log.collect::<String>()), "@log");
+    assert_eq!([&found["allowed"], &found["limited"], &found["skipped"]], [7209, 0, 3]);
+}
+
+#[test]
+fn a_log_that_cannot_be_read_is_a_failure_that_shows_a_line_and_the_formats() {
+    let site = Site::new("")
+        .file("good", line("::1", 0, "/") + "noise")
+        .file("bad", "\nlorem \x1b[2J\nipsum")
+        .file("empty", "");
+    let outcome = |names: &[&str]| run(site.command("replay").args(names.iter().map(|name| site.path(name))), b"");
+    assert_eq!([&["good", "empty"][..], &["empty"], &["bad"]].map(|names| outcome(names).0), [0, 1, 1]);
+    let (code, said) = outcome(&["good", "bad"]);
+    assert!(
+        code == 1 && ["1 requests", "/bad", "lorem \\u{1b}[2J", "HAProxy"].iter().all(|part| said.contains(part)),
+        "{said}"
+    );
+}
+
+#[test]
+fn a_log_that_names_the_host_feeds_policies_for_hosts() {
+    let site = Site::with_policies("id,host,limit\nshop,shop.test,1/min\n").file("plain", line("::1", 0, "/"));
+    site.write(
+        "named",
+        ["shop.test:443 ", "blog.test:80 "].map(|host| (host.to_owned() + &line("::1", 0, "/")).repeat(3)).concat(),
+    );
+    let (named, plain) = (replay(&site, "@named"), replay(&site, "@plain"));
+    assert_eq!(
+        (&named["limited"], &named["unfed"], &plain["unfed"][0]["needs"]),
+        (&json!(2), &json!([]), &json!("the host"))
+    );
+}
+
+/// Sends the same traffic through `front`, and replays all that it printed, noise included.
+fn its_real_log_gives_the_same_counts(start: impl Fn(&Site, &Gateway, &Backend) -> Front) {
+    let (asked, backend) = (Site::new("upstream = \"none\""), Backend::start());
+    let gateway = asked.start();
+    let front = start(&asked, &gateway, &backend);
+    for number in 0..24 {
+        let call = match number % 3 {
+            0 => Call::new(front.address, "POST", "/login").with("X-Status", if number < 15 { 401 } else { 200 }),
+            _ => Call::new(front.address, "GET", &format!("/items?page={number}")),
+        };
+        call.with("User-Agent", r#"a "quoted" [agent] {}"#).send();
+    }
+    let log = || asked.read("access.log") + &front.process.output();
+    eventually(|| log().matches("/items?page=").count() == 16 && log().matches("/login").count() == 8);
+    let table = "id,endpoint,method,limit,count_on\nitems,/items,GET,10/hour\nlogin,/login,POST,6/hour,401\n";
+    let found = replay(&Site::with_policies(table).file("log", log()), "@log");
+    let policies = found["policies"].as_array().unwrap().iter();
+    let counts: Vec<Value> = policies.map(|one| json!([one["policy"], one["requests"], one["limited"]])).collect();
+    assert_eq!(counts, [json!(["items", 16, 6]), json!(["login", 8, 0])], "{}", log());
+    // Envoy writes its own address for a client on the loopback, so the name is not compared.
+    assert_eq!(limited_by_client(&found).into_values().collect::<Vec<_>>(), [6]);
+    assert_eq!(found["policies"][1]["smallestLimits"][0]["forEveryone"], 6);
+}
+
+#[test]
+fn the_real_logs_of_nginx_caddy_and_haproxy_agree() {
+    for kind in [Kind::Nginx, Kind::Caddy] {
+        its_real_log_gives_the_same_counts(|site, gateway, backend| kind.start(site, gateway, backend));
+    }
+    its_real_log_gives_the_same_counts(|site, _, backend| Front::haproxy(site, backend));
+}
+
+#[test]
+#[ignore = "needs Envoy and Traefik, which .ci/run installs"]
+fn the_real_logs_of_envoy_and_traefik_agree() {
+    for kind in [Kind::EnvoyService, Kind::Traefik] {
+        its_real_log_gives_the_same_counts(|site, gateway, backend| kind.start(site, gateway, backend));
+    }
+    its_real_log_gives_the_same_counts(|site, gateway, backend| {
+        drop(Kind::Traefik.start(site, gateway, backend));
+        Front::traefik(site, &site.read("traefik/routes.yml"), "json")
+    });
 }

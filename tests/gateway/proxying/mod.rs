@@ -3,6 +3,7 @@
 mod bounds;
 mod decision_mode;
 mod encryption;
+mod envoy;
 mod http2;
 mod isolation;
 mod lifecycle;
