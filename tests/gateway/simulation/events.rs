@@ -19,7 +19,11 @@ impl World {
     pub async fn step(&mut self) {
         let call = Call::draw(&mut self.rng);
         match self.rng.u8(..100) {
-            0..45 => drop(self.send(&call).await),
+            0..40 => drop(self.send(&call).await),
+            40..45 => {
+                let other = Call::draw(&mut self.rng);
+                self.send_jointly([&call, &other]).await;
+            }
             45..55 => self.burst(&call).await,
             55..68 => self.land_one().await,
             68..80 => {

@@ -80,6 +80,11 @@ impl Row {
         row
     }
 
+    pub fn suits_decision_mode(&self) -> bool {
+        let needs_reply = self.cost.is_none() || self.counts_only_401 || self.resets_on_200;
+        !needs_reply && self.algorithm != Algorithm::Concurrency && !self.per.contains("body")
+    }
+
     pub fn draw_limits(&mut self, rng: &mut Rng) {
         let (mut limit, scale) = (0, if self.cost == Some(50) { 50 } else { 1 });
         for rate in &mut self.rates {

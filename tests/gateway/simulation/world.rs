@@ -64,6 +64,21 @@ pub struct Outcome {
     charge: Charge,
 }
 
+impl Outcome {
+    fn of(decision: &mut Decision<'_>) -> Self {
+        let limits = decision.limits.iter().filter(|limit| limit.is_counted()).map(|limit| {
+            let (standing, window) = (limit.standing(), limit.rule().window.millis());
+            (limit.policy.id.clone(), window, standing.used, standing.fits, limit.answer.charged_at.is_some())
+        });
+        Self {
+            status: if let Verdict::Refused(refusal) = &decision.verdict { refusal.status } else { 200 },
+            retry_after: decision.headline().map_or(0, |limit| limit.standing().wait.max(1).div_ceil(SECOND)),
+            limits: limits.collect(),
+            charge: std::mem::take(&mut decision.charge),
+        }
+    }
+}
+
 impl World {
     pub async fn new(seed: u64, redis: Option<&Redis>) -> Self {
         let mut rng = Rng::with_seed(seed);
@@ -119,15 +134,31 @@ impl World {
         let request = Request { head: &head, peer: [127, 0, 0, 1].into(), secure: false, intent };
         let mut decision = Decision::new(&self.snapshot, request, self.site.clock.now());
         self.serving().pipeline.decide(&mut decision, &mut body).await;
-        let limits = decision.limits.iter().filter(|limit| limit.is_counted()).map(|limit| {
-            let (standing, window) = (limit.standing(), limit.rule().window.millis());
-            (limit.policy.id.clone(), window, standing.used, standing.fits, limit.answer.charged_at.is_some())
+        Outcome::of(&mut decision)
+    }
+
+    /// Sends two requests as the descriptors of one call from Envoy, which must be charged both or neither.
+    pub async fn send_jointly(&mut self, calls: [&Call; 2]) {
+        let mut expected = self.expected(calls[0]);
+        let further = self.expected(calls[1]).into_iter();
+        expected.extend(Vec::from_iter(further.filter(|one| expected.iter().all(|own| own.name != one.name))));
+        let is_refused = calls.iter().any(|call| self.refusal_for(call, &expected).is_some());
+        if is_refused || !self.rows.iter().all(Row::suits_decision_mode) {
+            return;
+        }
+        let heads = calls.map(|call| call.request().0);
+        let mut parts = heads.each_ref().map(|head| {
+            let request = Request { head, peer: [127, 0, 0, 1].into(), secure: false, intent: Intent::Serve };
+            Decision::new(&self.snapshot, request, self.site.clock.now())
         });
-        Outcome {
-            status: if let Verdict::Refused(refusal) = &decision.verdict { refusal.status } else { 200 },
-            retry_after: decision.headline().map_or(0, |limit| limit.standing().wait.max(1).div_ceil(SECOND)),
-            limits: limits.collect(),
-            charge: std::mem::take(&mut decision.charge),
+        let whole = self.serving().pipeline.decide_jointly(&mut parts, [1, 1].into_iter(), &bytes::Bytes::new()).await;
+        let outcome = Outcome::of(&mut whole.unwrap());
+        drop(parts);
+        self.note(format!("{} with {}: {} {:?}", calls[0], calls[1], outcome.status, outcome.limits));
+        match (outcome.status, self.has_room(&expected, self.now)) {
+            (200, Some(true) | None) => drop(self.charge_model(&expected, &outcome)),
+            (429, Some(false) | None) => assert!(outcome.limits.iter().all(|limit| !limit.4), "a refusal was charged"),
+            (status, has_room) => panic!("answered with {status}, and whether there is room is {has_room:?}"),
         }
     }
 
