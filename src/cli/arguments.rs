@@ -130,7 +130,7 @@ pub struct Explain {
 pub struct Replay {
     #[command(flatten)]
     pub files: Files,
-    /// Logs in the common or combined format or the gateway's JSON, plain or gzip; - or none reads standard input
+    /// Access logs of the usual proxies or of the gateway, plain or gzip; - or none reads standard input
     #[arg(value_name = "LOG")]
     pub logs: Vec<PathBuf>,
     /// Also replay under this configuration, and show who gains and who loses by it
