@@ -1,10 +1,11 @@
 //! The gateway's own occasional HTTP calls: key sets, webhooks and health probes.
 
-use std::time::Duration;
+use std::time::{Duration, SystemTime};
 
-use anyhow::{Context, anyhow, bail, ensure};
+use anyhow::{Context, anyhow, bail};
+use base64::prelude::*;
 use bytes::Bytes;
-use http::{Request, Uri, header};
+use http::{HeaderMap, Request, StatusCode, Uri, header};
 use http_body_util::{BodyExt, Full, Limited};
 use hyper_rustls::HttpsConnectorBuilder;
 use hyper_util::client::legacy::Client;
@@ -16,6 +17,14 @@ use super::tls::Trust;
 const TIMEOUT: Duration = Duration::from_secs(5);
 const MAX_REDIRECTS: usize = 3;
 const MAX_REPLY_BYTES: usize = 1 << 20;
+
+/// An answer that is no success.
+#[derive(Debug, thiserror::Error)]
+#[error("the server answered {status}")]
+pub struct Declined {
+    pub status: StatusCode,
+    pub retry_after: Option<Duration>,
+}
 
 /// Webhook addresses are secrets, so the error does not repeat the text.
 pub fn parse_url(text: &str) -> Parsed<Uri> {
@@ -38,7 +47,9 @@ pub async fn fetch(url: &Uri, json: Option<Vec<u8>>, trust: &Trust) -> anyhow::R
                     location.and_then(|to| redirected(&url, to)).context("the server redirects to no safe address")?;
                 continue;
             }
-            ensure!(reply.status().is_success(), "the server answered {}", reply.status());
+            if !reply.status().is_success() {
+                bail!(Declined { status: reply.status(), retry_after: retry_after(reply.headers()) });
+            }
             let body = Limited::new(reply.into_body(), MAX_REPLY_BYTES).collect().await;
             return Ok(body.map_err(|error| anyhow!(error))?.to_bytes());
         }
@@ -52,7 +63,20 @@ fn request(url: &Uri, json: Option<Bytes>) -> http::Result<Request<Full<Bytes>>>
         Some(_) => Request::post(url).header(header::CONTENT_TYPE, "application/json"),
         None => Request::get(url),
     };
-    request.header(header::USER_AGENT, "gateway").body(json.unwrap_or_default().into())
+    let mut request = request.header(header::USER_AGENT, "gateway");
+    if let Some((credentials, _)) = url.authority().and_then(|authority| authority.as_str().rsplit_once('@')) {
+        let mut credentials: Vec<u8> = percent_encoding::percent_decode_str(credentials).collect();
+        credentials.extend((!credentials.contains(&b':')).then_some(b':'));
+        request = request.header(header::AUTHORIZATION, format!("Basic {}", BASE64_STANDARD.encode(credentials)));
+    }
+    request.body(json.unwrap_or_default().into())
+}
+
+/// Seconds, which Discord gives with a fraction, or a date.
+fn retry_after(fields: &HeaderMap) -> Option<Duration> {
+    let text = fields.get(header::RETRY_AFTER)?.to_str().ok()?.trim();
+    let until_date = || httpdate::parse_http_date(text).ok()?.duration_since(SystemTime::now()).ok();
+    text.parse().ok().and_then(|seconds| Duration::try_from_secs_f64(seconds).ok()).or_else(until_date)
 }
 
 /// Without TLS, a redirect may not leave the host, and it never gives TLS up.

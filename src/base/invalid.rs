@@ -35,6 +35,9 @@ pub enum Fault {
     IgnoredLine,
     AmbiguousValue,
     RestartRequired,
+    NoEffect,
+    NeverPresent,
+    PublicSecret,
 }
 
 impl std::fmt::Display for Fault {

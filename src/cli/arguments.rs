@@ -92,6 +92,8 @@ pub enum Command {
     /// Work with the records that a fleet keeps above its files
     #[command(subcommand)]
     Fleet(Fleet),
+    /// Send a test alert to the webhook, and say whether it was taken
+    TestAlert(Files),
     /// Exit 0 if a gateway answers its health path, as a container's health check
     Health {
         #[arg(default_value = "http://127.0.0.1:8080/health")]

@@ -1,5 +1,6 @@
 //! The command line.
 
+mod alert;
 mod arguments;
 mod check;
 mod explain;
@@ -58,6 +59,7 @@ fn dispatch(command: Command, out: &mut impl Write) -> Outcome {
         Command::Keys(command) => keys::run(command, out)?,
         Command::Admin(command) => users::run(command, out)?,
         Command::Fleet(Fleet::Export { folder, files }) => fleet::export(&files, &folder, out)?,
+        Command::TestAlert(files) => alert::run(&files, out)?,
         Command::Health { url } => health::run(&url, out)?,
         Command::Completions { shell } => {
             let mut script = Vec::new();

@@ -54,7 +54,41 @@ pub struct Headers {
 
 pub struct Alerts {
     pub threshold: f64,
-    pub webhook: Option<(Uri, Trust)>,
+    pub webhook: Option<Webhook>,
+}
+
+#[derive(Clone)]
+pub struct Webhook {
+    /// This is a secret.
+    pub url: Uri,
+    pub trust: Trust,
+    pub format: WebhookFormat,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, strum::IntoStaticStr, strum::VariantArray)]
+#[strum(serialize_all = "lowercase")]
+pub enum WebhookFormat {
+    Json,
+    Slack,
+    Discord,
+    Teams,
+    Mattermost,
+}
+
+impl WebhookFormat {
+    /// By the shape of the addresses that each service hands out.
+    pub fn of(url: &Uri) -> Self {
+        let host = format!(".{}", url.host().unwrap_or("").to_ascii_lowercase());
+        let is_at = |domains: &[&str]| domains.iter().any(|domain| host.ends_with(domain));
+        let id = url.path().rsplit_once("/hooks/").map_or("", |(_, id)| id);
+        match () {
+            () if is_at(&[".slack.com", ".slack-gov.com"]) || url.path().ends_with("/slack") => Self::Slack,
+            () if is_at(&[".discord.com", ".discordapp.com"]) => Self::Discord,
+            () if is_at(&[".webhook.office.com", ".powerplatform.com"]) => Self::Teams,
+            () if id.len() == 26 && id.bytes().all(|byte| byte.is_ascii_alphanumeric()) => Self::Mattermost,
+            () => Self::Json,
+        }
+    }
 }
 
 #[derive(Clone, Copy, Debug)]

@@ -30,6 +30,8 @@ pub enum AlertKind {
     ReloadFailed,
     LoginThrottled,
     FleetDrift,
+    /// Goes only to the webhook.
+    Test,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]

@@ -125,7 +125,17 @@ impl Decision<'_> {
                 _ => format!("{};q={limit};w={window}", ietf_name(applied)),
             }
         };
-        add("ratelimit-policy", self.shown_limits().map(describe).collect::<Vec<_>>().join(", "));
+        let mut listed: Vec<&Applied<'_>> = Vec::new();
+        for other in self.shown_limits() {
+            // Before draft 8 an item is named by its quota, so of those with the same, the one that binds is listed.
+            let quota = other.rule().shown_limit();
+            match listed.iter_mut().find(|earlier| draft < 8 && earlier.rule().shown_limit() == quota) {
+                Some(earlier) if std::ptr::eq(other, applied) => *earlier = other,
+                Some(_) => {}
+                None => listed.push(other),
+            }
+        }
+        add("ratelimit-policy", listed.into_iter().map(describe).collect::<Vec<_>>().join(", "));
     }
 }
 

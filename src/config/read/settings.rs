@@ -1,19 +1,21 @@
 //! The settings that a reload applies.
 
-use super::{Reader, boot, tokens};
+use super::{Reader, boot, doubts, tokens};
 use crate::base::clock::{DAY, HOUR, MINUTE, SECOND};
 use crate::base::fetch::parse_url;
 use crate::base::invalid::{Fault, Parsed, not_a};
 use crate::base::values::{self, boolean, choice, duration, header_name, list, number, size};
 use crate::config::format::Row;
 use crate::config::format::document::Document;
-use crate::config::settings::{Alerts, BanRule, Boot, DescribedBy, Headers, Settings};
+use crate::config::settings::{Alerts, BanRule, Boot, DescribedBy, Headers, Settings, Webhook, WebhookFormat};
 use crate::config::{Severity, Tiers};
 use crate::identity::address::AddressRules;
 use crate::identity::jwt::JwtRules;
 use crate::identity::networks;
 use crate::limit::{Algorithm, Rate, Rule, Window};
 use crate::policy::{Limit, Part, Policy};
+
+const NEWEST_DRAFT: u8 = 11;
 
 /// Also gives the token rules, if any, and the built-in policy for CORS preflights.
 pub fn read(
@@ -68,6 +70,9 @@ fn own_path(top: &Row<'_>, name: &'static str, default: &str) -> String {
     let path = |text: &str| {
         if text.starts_with('/') { values::text(text) } else { Err(not_a(text, "a path", "start it with a slash")) }
     };
+    if top.text(name).is_some_and(|text| text.contains(['*', '?', ' ', ','])) {
+        top.warn(name, Fault::NoEffect.because("it is read as one exact path", "give a path with no pattern or query"));
+    }
     top.get(name, path).unwrap_or_else(|| top.text(name).unwrap_or(default).to_owned())
 }
 
@@ -82,8 +87,20 @@ fn read_address(row: &Row<'_>, boot: &Boot) -> AddressRules {
         let cause = "PROXY protocol and decision mode believe only trusted proxies, and there are none";
         row.error("trusted_proxies", Fault::MissingRequired.because(cause, "list the proxy's address"));
     }
+    if row.text("client_ip_header").is_some_and(|name| !name.eq_ignore_ascii_case("x-forwarded-for"))
+        && !row.has("trusted_proxies")
+    {
+        let cause =
+            "only trusted proxies are believed, and there are none, so all who come through a proxy are one caller";
+        row.warn("client_ip_header", Fault::NoEffect.because(cause, "list the proxy's address in trusted_proxies"));
+    }
+    let trusted = row.get("trusted_proxies", |text| list(text, networks::parse)).unwrap_or_default();
+    if trusted.iter().any(|network| network.prefix_len() == 0) && !boot.listen.ip().is_loopback() {
+        let cause = "everyone is trusted, so any caller can claim a new address for each request";
+        row.warn("trusted_proxies", Fault::NoEffect.because(cause, "list only your proxies"));
+    }
     AddressRules {
-        trusted_proxies: row.get("trusted_proxies", |text| list(text, networks::parse)).into_iter().flatten().collect(),
+        trusted_proxies: trusted.into_iter().collect(),
         header: row.get("client_ip_header", header_name).unwrap_or_else(|| "x-forwarded-for".to_owned()),
         ipv6_prefix: row.get("ipv6_prefix", |text| number(text, 1..=128)).unwrap_or(64) as u8,
     }
@@ -105,8 +122,12 @@ fn read_headers(row: &Row<'_>) -> Headers {
     let headers = Headers {
         reset_as_epoch: row.get("reset", |text| choice(text, &[("epoch", true), ("seconds", false)])).unwrap_or(true),
         response_time: row.get("response_time", boolean).unwrap_or(false),
-        ietf_draft: row.get("ietf_draft", |text| number(text, 6..=10)).map(|draft| draft as u8),
+        ietf_draft: row.get("ietf_draft", |text| number(text, 6..=99)).map(|draft| draft as u8),
     };
+    if let Some(later) = headers.ietf_draft.filter(|draft| *draft > NEWEST_DRAFT) {
+        let cause = format!("draft {later} is newer than this gateway, which sends the fields of draft {NEWEST_DRAFT}");
+        row.warn("ietf_draft", Fault::AmbiguousValue.because(cause, "check that its syntax is the same"));
+    }
     row.refuse_unknown(&[]);
     headers
 }
@@ -118,7 +139,9 @@ fn read_alerts(reader: &Reader<'_>, row: &Row<'_>) -> Alerts {
         Err(_) => Err(not_a(text, "a number", "write 80% as 0.8")),
     };
     let webhook = reader.secret(row, ["webhook", "webhook_file"], parse_url);
-    let webhook = webhook.zip(Some(boot::trust(reader, row, "webhook_ca", None)));
+    let (trust, format) = (boot::trust(reader, row, "webhook_ca", None), row.get("webhook_format", values::variant));
+    let webhook = webhook.map(|url| Webhook { format: format.unwrap_or_else(|| WebhookFormat::of(&url)), url, trust });
+    doubts::about_dependents(row, &["webhook_ca", "webhook_format"], &["webhook", "webhook_file"]);
     let alerts = Alerts { threshold: row.get("threshold", share).unwrap_or(0.8), webhook };
     row.refuse_unknown(&[]);
     alerts
