@@ -71,10 +71,11 @@ impl Admin {
         &self.proxy.shared.ledger
     }
 
-    /// With the warnings that depend on the ledger, which can change while the files do not.
+    /// With the warnings that depend on the ledger or on traffic, which can change while the files do not.
     fn reload_stats(&self) -> ReloadStats {
         let mut stats = self.config().stats();
         stats.warnings.extend(revocations::revoked_rows(&self.config().snapshot(), self.ledger()));
+        stats.warnings.extend(self.config().peek().lacks());
         stats
     }
 

@@ -4,6 +4,7 @@
 
 pub mod change;
 pub mod format;
+mod lacks;
 pub mod read;
 pub mod records;
 mod report;

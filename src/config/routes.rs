@@ -133,7 +133,7 @@ impl Tree {
         let segments = endpoint.iter().flat_map(|pattern| &pattern.segments);
         let tree = segments.fold(self, |tree, segment| match segment {
             Segment::Literal(text) => tree.literals.entry(text.clone()).or_default(),
-            Segment::Parameter(_) => tree.parameter.get_or_insert_default(),
+            Segment::Parameter(_) | Segment::Partial(_) => tree.parameter.get_or_insert_default(),
         });
         let is_wildcard = endpoint.is_none_or(|pattern| pattern.wildcard);
         let is_covered = tree.wildcard.is_some();

@@ -59,6 +59,7 @@ impl Housekeeping {
         let tend = move |is_last| {
             let (snapshot, now) = (tending.config.snapshot(), tending.shared.clock.now());
             watch_store(&tending, &mut overflows, now);
+            snapshot.new_lacks().iter().for_each(|lack| tracing::warn!("{lack}"));
             ban(&tending, &snapshot, tending.observer.tend(&snapshot.settings, now, is_last), now);
             tending.shared.ledger.tend(now);
             tending.refresh();

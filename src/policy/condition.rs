@@ -55,12 +55,7 @@ impl Condition {
     }
 
     /// What the request holds for the part, with the values' texts.
-    pub(super) fn find(
-        &self,
-        facts: &Facts<'_>,
-        reading: Reading<'_>,
-        parameter_at: impl Fn(&str) -> Option<usize>,
-    ) -> Found {
+    pub(super) fn find(&self, facts: &Facts<'_>, reading: Reading<'_>, endpoint: Option<&super::Pattern>) -> Found {
         let mut found = Found::with_texts();
         match (&self.part, facts.caller) {
             (Part::Client, caller) => caller.client().into_iter().for_each(|client| found.add(&client.name)),
@@ -68,7 +63,7 @@ impl Condition {
             (Part::Jwt(name), Caller::Token(token)) => token.claim(name).into_iter().for_each(|claim| found.add(claim)),
             (Part::Jwt(_), _) => {}
             (Part::Body(_), _) if matches!(facts.body, Seen::Long(None) | Seen::Unknown) => found.give_up(),
-            (part, _) => part.add_sent(&mut found, facts, reading, parameter_at),
+            (part, _) => part.add_sent(&mut found, facts, reading, endpoint),
         }
         found
     }

@@ -1,7 +1,9 @@
 //! Finds the policies that match a request in time that does not grow with their number.
 
+use compact_str::CompactString;
 use smallvec::SmallVec;
 
+use super::partial::stem;
 use super::pattern::Segment;
 use super::{Facts, Matcher, Mode, Part, Policy, Reading};
 use crate::base::Map;
@@ -22,27 +24,36 @@ pub struct Policies {
     root: Node,
     /// The headers that enforcing policies count by.
     counted_fields: Vec<String>,
+    /// Those that have a [`super::Gauge`].
+    gauged: Vec<Rank>,
 }
 
-/// A tree of path segments.
+/// A tree of path segments. Most nodes are leaves with one policy, so whatever else they could hold is boxed.
 #[derive(Debug, Default)]
 struct Node {
-    literals: Map<String, Node>,
-    parameter: Option<Box<Node>>,
+    children: Option<Box<Children>>,
     ending_here: Shelf,
     wildcards: Shelf,
+}
+
+/// A partial segment leads to a child that matches more than it does, and is checked afterwards.
+#[derive(Debug, Default)]
+struct Children {
+    literals: Map<CompactString, Box<Node>>,
+    stems: Map<CompactString, Box<Node>>,
+    parameter: Option<Box<Node>>,
 }
 
 /// The policies of one endpoint, each filed under the most telling thing that it asks of the caller.
 #[derive(Debug, Default)]
 struct Shelf {
-    for_anyone: Vec<Rank>,
-    by_tier: Map<TierId, Vec<Rank>>,
+    for_anyone: SmallVec<[Rank; 4]>,
     by_caller: Option<Box<CallerShelf>>,
 }
 
 #[derive(Debug, Default)]
 struct CallerShelf {
+    tiers: Map<TierId, Vec<Rank>>,
     clients: Map<u64, Vec<Rank>>,
     keys: Map<Fingerprint, Vec<Rank>>,
     networks: NetworkMap<Vec<Rank>>,
@@ -66,7 +77,13 @@ impl Policies {
         let names =
             enforcing_parts.filter_map(|part| if let Part::Header(name) = part { Some(name.clone()) } else { None });
         let counted_fields = names.collect::<std::collections::BTreeSet<_>>().into_iter().collect();
-        Self { ranked: policies, contests, root, counted_fields }
+        let gauged = (0..).zip(&policies).filter(|(_, policy)| policy.gauges().next().is_some());
+        let gauged = gauged.map(|(rank, _)| rank).collect();
+        Self { ranked: policies, contests, root, counted_fields, gauged }
+    }
+
+    pub fn gauged(&self) -> impl Iterator<Item = &Policy> {
+        self.gauged.iter().map(|rank| &self.ranked[*rank as usize])
     }
 
     pub fn count_by_field(&self, name: &[u8]) -> bool {
@@ -90,9 +107,15 @@ impl Policies {
 impl Node {
     fn shelf_for(&mut self, matcher: &Matcher) -> &mut Shelf {
         let Some(pattern) = &matcher.endpoint else { return &mut self.wildcards };
-        let node = pattern.segments.iter().fold(self, |node, segment| match segment {
-            Segment::Literal(text) => node.literals.entry(text.clone()).or_default(),
-            Segment::Parameter(_) => node.parameter.get_or_insert_default(),
+        let node = pattern.segments.iter().fold(self, |node, segment| {
+            let children = node.children.get_or_insert_default();
+            match segment {
+                Segment::Literal(text) => children.literals.entry(text.into()).or_default(),
+                Segment::Partial(partial) if let Some(stem) = partial.fixed_stem() => {
+                    children.stems.entry(stem.into()).or_default()
+                }
+                Segment::Parameter(_) | Segment::Partial(_) => children.parameter.get_or_insert_default(),
+            }
         });
         if pattern.wildcard { &mut node.wildcards } else { &mut node.ending_here }
     }
@@ -100,7 +123,9 @@ impl Node {
     fn collect<'a>(&self, mut rest: impl Iterator<Item = &'a str> + Clone, facts: &Facts<'_>, ranks: &mut Ranks) {
         self.wildcards.collect(facts, ranks);
         let Some(segment) = rest.next() else { return self.ending_here.collect(facts, ranks) };
-        for child in self.literals.get(segment).into_iter().chain(self.parameter.as_deref()) {
+        let Some(Children { literals, stems, parameter }) = self.children.as_deref() else { return };
+        let by_stem = if stems.is_empty() { None } else { stems.get(stem(segment)) };
+        for child in [literals.get(segment), by_stem, parameter.as_ref()].into_iter().flatten() {
             child.collect(rest.clone(), facts, ranks);
         }
     }
@@ -120,18 +145,18 @@ impl Shelf {
                 by_caller.get_or_insert_default().hosts.entry(host.clone()).or_default().push(rank);
             }
         } else if let Some(tier) = matcher.tier {
-            self.by_tier.entry(tier).or_default().push(rank);
+            by_caller.get_or_insert_default().tiers.entry(tier).or_default().push(rank);
         } else {
             self.for_anyone.push(rank);
         }
     }
 
     fn collect(&self, facts: &Facts<'_>, ranks: &mut Ranks) {
+        self.for_anyone.iter().for_each(|rank| ranks.push(*rank));
+        let Some(shelf) = &self.by_caller else { return };
         let mut add = |found: Option<&Vec<Rank>>| found.into_iter().flatten().for_each(|rank| ranks.push(*rank));
         let client = facts.caller.client();
-        add(Some(&self.for_anyone));
-        add(client.and_then(|client| self.by_tier.get(&client.tier?)));
-        let Some(shelf) = &self.by_caller else { return };
+        add(client.and_then(|client| shelf.tiers.get(&client.tier?)));
         add(client.and_then(|client| shelf.clients.get(&client.subject)));
         add(facts.caller.key().and_then(|key| shelf.keys.get(&key)));
         shelf.networks.each_holding(facts.address, |_, found| add(Some(found)));

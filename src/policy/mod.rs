@@ -3,8 +3,10 @@
 mod choice;
 mod condition;
 mod facts;
+mod gauge;
 mod index;
 mod model;
+mod partial;
 mod parts;
 mod pattern;
 mod select;
@@ -16,6 +18,7 @@ mod tests;
 pub use choice::Choice;
 pub use condition::Condition;
 pub use facts::{Facts, Reading, Seen};
+pub use gauge::Gauge;
 pub use index::Policies;
 pub use model::{Limit, Matcher, Mode, OnMissing, Origin, Policy};
 pub use parts::Part;

@@ -5,7 +5,7 @@ use std::cmp::Reverse;
 use ipnet::IpNet;
 use strum::{IntoStaticStr, VariantArray};
 
-use super::{Condition, Facts, Part, Pattern, Reading, Tailoring, Terms};
+use super::{Condition, Facts, Gauge, Part, Pattern, Reading, Tailoring, Terms};
 use crate::identity::clients::{Client, Fingerprint, TierId};
 use crate::limit::{Algorithm, FailureMode, Rule, digest};
 
@@ -21,6 +21,8 @@ pub struct Policy {
     /// In milliseconds. 0 refuses at once.
     pub max_wait: u64,
     pub per: Vec<Part>,
+    /// One for each of `per` that a request can lack, in their order.
+    pub part_gauges: Box<[Gauge]>,
     pub layer: String,
     pub terms: Terms,
     pub mode: Mode,
@@ -146,9 +148,9 @@ impl Policy {
         self.per.iter().chain(self.when.iter().map(|condition| &condition.part))
     }
 
-    /// Which segment of the path that parameter of its endpoint is.
-    pub fn parameter_position(&self, name: &str) -> Option<usize> {
-        self.matcher.endpoint.as_ref()?.parameter_position(name)
+    /// Those of its `per` parts and of its cost.
+    pub fn gauges(&self) -> impl Iterator<Item = &Gauge> {
+        self.part_gauges.iter().chain(self.terms.gauge.as_deref())
     }
 
     /// Whether it is for particular callers, whose names its id may hold.
@@ -163,13 +165,14 @@ impl Policy {
 }
 
 impl Matcher {
-    /// Checks everything but the endpoint, which the index has matched already.
+    /// Checks all that the index has not: everything but the endpoint's whole segments.
     pub(super) fn accepts(&self, facts: &Facts<'_>, reading: Reading<'_>) -> bool {
         let client = facts.caller.client();
         let method = reading.method.as_str();
         let names_method =
             |own: &String| own.eq_ignore_ascii_case(method) || (own == "GET" && method.eq_ignore_ascii_case("HEAD"));
         ((self.methods.is_empty() && !reading.is_preflight) || self.methods.iter().any(names_method))
+            && self.endpoint.as_ref().is_none_or(|own| !own.has_partial_segment() || own.matches(reading.path))
             && (self.hosts.is_empty() || self.hosts.iter().any(|host| host.eq_ignore_ascii_case(facts.head.host())))
             && self.client.as_ref().is_none_or(|own| client.is_some_and(|client| client.subject == own.subject))
             && self.api_key.is_none_or(|key| facts.caller.key() == Some(key))

@@ -2,11 +2,11 @@
 
 use std::fmt;
 
-use super::{Facts, Reading};
+use super::{Facts, Pattern, Reading};
 use crate::base::invalid::{Fault, Parsed, not_a, suggest};
 use crate::base::values;
 use crate::identity::{Caller, subject};
-use crate::reading::{Found, body, cookies, fields, form, path};
+use crate::reading::{Found, body, cookies, fields, form};
 
 const MAX_PARTS: usize = 8;
 
@@ -81,6 +81,10 @@ impl Part {
         !matches!(self, Self::Global | Self::Endpoint)
     }
 
+    pub fn can_be_missing(&self) -> bool {
+        matches!(self, Self::Jwt(_) | Self::Header(_) | Self::Cookie(_) | Self::Body(_) | Self::Query(_))
+    }
+
     /// The value of a part that the gateway itself establishes, and that so has only one reading.
     #[inline]
     pub(super) fn caller(&self, facts: &Facts<'_>) -> Option<u64> {
@@ -92,19 +96,13 @@ impl Part {
         }
     }
 
-    /// `parameter_at` says which segment of the path a parameter is.
-    pub(super) fn find(
-        &self,
-        facts: &Facts<'_>,
-        reading: Reading<'_>,
-        parameter_at: impl Fn(&str) -> Option<usize>,
-    ) -> Found {
+    pub(super) fn find(&self, facts: &Facts<'_>, reading: Reading<'_>, endpoint: Option<&Pattern>) -> Found {
         match (self, facts.caller) {
             (Self::Client | Self::Ip, _) => Found::of_subject(self.caller(facts)),
             (Self::Jwt(name), Caller::Token(token)) => Found::of_subject(token.claim(name).map(subject::of_exact_text)),
             _ => {
                 let mut found = Found::default();
-                self.add_sent(&mut found, facts, reading, parameter_at);
+                self.add_sent(&mut found, facts, reading, endpoint);
                 found
             }
         }
@@ -116,7 +114,7 @@ impl Part {
         found: &mut Found,
         facts: &Facts<'_>,
         reading: Reading<'_>,
-        parameter_at: impl Fn(&str) -> Option<usize>,
+        endpoint: Option<&Pattern>,
     ) {
         let head = facts.head;
         match self {
@@ -129,7 +127,7 @@ impl Part {
             Self::Cookie(name) => cookies::find(found, &head.fields, name),
             Self::Query(name) => form::find(found, head.query().unwrap_or("").as_bytes(), name),
             Self::Param(name) => {
-                found.add(parameter_at(name).and_then(|at| path::segments(reading.path).nth(at)).unwrap_or(""));
+                found.add(endpoint.and_then(|pattern| pattern.parameter(name, reading.path)).unwrap_or(""));
             }
             Self::Body(name) => facts.body.bytes().into_iter().for_each(|bytes| body::find(found, head, bytes, name)),
         }

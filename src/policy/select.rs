@@ -151,7 +151,7 @@ impl<'p, R: FnMut(&'p Policy, Placing<'p>)> Selection<'p, '_, R> {
         if let Some((_, found)) = self.texts.iter().find(|(known, _)| **known == condition.part) {
             return condition.holds_for(found);
         }
-        let found = condition.find(self.facts, reading, |name| policy.parameter_position(name));
+        let found = condition.find(self.facts, reading, policy.matcher.endpoint.as_ref());
         let holds = condition.holds_for(&found);
         if matches!(condition.part, Part::Cookie(_) | Part::Query(_) | Part::Body(_)) {
             self.texts.push((&condition.part, found));
@@ -171,9 +171,12 @@ impl<'p, R: FnMut(&'p Policy, Placing<'p>)> Selection<'p, '_, R> {
             return Ok(());
         }
         let (mut combinations, mut certainty) = (SmallVec::<[Values; 1]>::from([Values::new()]), Certainty::Plain);
-        let mut missing = None;
+        let (mut missing, mut gauges) = (None, policy.part_gauges.iter());
         for part in policy.per.iter().filter(|part| part.varies()) {
             let found = self.find(part, policy, reading);
+            if part.can_be_missing() {
+                gauges.next().inspect(|gauge| gauge.note(found.usual().is_some()));
+            }
             let usual = found.usual().or((policy.on_missing == OnMissing::Shared).then_some(MISSING));
             let values = usual.into_iter().chain(found.others());
             if found.is_conflict() || combinations.len() * values.clone().count() > MAX_COMBINATIONS {
@@ -195,8 +198,7 @@ impl<'p, R: FnMut(&'p Policy, Placing<'p>)> Selection<'p, '_, R> {
         if let Some((_, found)) = self.memory.iter().find(|(known, _)| *known == part) {
             return found.clone();
         }
-        let parameter_at = |name: &str| policy.parameter_position(name);
-        let found = part.find(self.facts, reading, parameter_at);
+        let found = part.find(self.facts, reading, policy.matcher.endpoint.as_ref());
         if matches!(part, Part::Cookie(_) | Part::Query(_) | Part::Body(_)) {
             self.memory.push((part, found.clone()));
         }

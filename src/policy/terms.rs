@@ -1,9 +1,11 @@
 //! What a request costs, and what its reply may change about that.
 
 use std::ops::RangeInclusive;
+use std::sync::Arc;
 
 use http::HeaderMap;
 
+use super::Gauge;
 use crate::base::fields::Fields;
 use crate::base::invalid::{Parsed, not_a};
 use crate::base::values;
@@ -18,6 +20,8 @@ pub struct Terms {
     pub reserve: Option<u64>,
     pub count_on: Statuses,
     pub reset_on: Statuses,
+    /// Hears whether successful replies state the cost.
+    pub gauge: Option<Arc<Gauge>>,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -117,7 +121,11 @@ impl Terms {
             Ending::Failed { status } => (Some(status), None),
         };
         let is_counted = status.is_none_or(|status| self.count_on.is_empty() || self.count_on.contains(status));
-        let stated = fields.and_then(|fields| self.stated_cost(fields)).unwrap_or(reserved);
+        let stated = fields.and_then(|fields| self.stated_cost(fields));
+        if matches!((&self.cost, ending), (Cost::Response(_), Ending::Replied { status: ..300, .. })) {
+            self.gauge.iter().for_each(|gauge| gauge.note(stated.is_some()));
+        }
+        let stated = stated.unwrap_or(reserved);
         let may_refund = status.is_some() && certainty < Certainty::Doubtful;
         let is_in_body = matches!(self.cost, Cost::Tokens(_) | Cost::Reply(_) | Cost::Bytes);
         Settlement::Cost(match (is_counted, may_refund) {
@@ -142,6 +150,9 @@ impl Terms {
             Cost::Bytes => (Some(passed.bytes), 0),
             Cost::Fixed(_) | Cost::Response(_) => (Some(reserved), 0),
         };
+        if passed.is_whole && !passed.is_error {
+            self.gauge.iter().for_each(|gauge| gauge.note(reported.is_some()));
+        }
         let cost = match reported {
             None if passed.is_error => 0,
             _ if passed.is_whole => reported.unwrap_or(guess),

@@ -9,7 +9,7 @@ use crate::identity::{Caller, networks};
 use crate::reading::Readings;
 
 fn any_policy() -> impl Strategy<Value = Policy> {
-    let endpoint = prop::option::of("(/(a|b|:x)){0,3}(/\\*|/)");
+    let endpoint = prop::option::of(r"(/(a|b|:x|a\.\*|:x\.j|a\.\{x\})){0,3}(/\*|/)");
     let who = (prop::option::weighted(0.2, "ann|bob"), prop::option::weighted(0.3, 0..2u16));
     let network = prop::option::weighted(0.3, "10\\.0\\.[01]\\.1/(16|24|32)");
     let named = (prop::collection::vec("GET|POST", 0..2), prop::collection::vec("one|two", 0..2));
@@ -51,7 +51,7 @@ proptest! {
     #[test]
     fn the_index_picks_what_a_scan_picks(
         mut rows in prop::collection::vec(any_policy(), 0..40),
-        (method, path, host) in ("GET|HEAD|POST", "(/(a|b|c)){0,3}/", "one|TWO:80|three"),
+        (method, path, host) in ("GET|HEAD|POST", r"(/(a|b|c|a\.j|b\.j|a\.k)){0,3}/", "one|TWO:80|three"),
         (name, tier, third) in ("ann|bob", 0..2u16, 0..2u8),
     ) {
         (0..).zip(&mut rows).for_each(|(row, policy)| policy.id = format!("{row}"));

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use super::overlay::Laid;
-use super::{Reader, clients, tiers};
+use super::{Reader, clients, doubts, tiers};
 use crate::base::Map;
 use crate::base::clock::MINUTE;
 use crate::base::invalid::{Fault, Parsed, not_a, quoted};
@@ -17,7 +17,7 @@ use crate::identity::jwt::JwtRules;
 use crate::identity::{networks, sealing};
 use crate::limit::{Algorithm, MAX_LIMIT, Rate, Rule, Window, calendar, digest};
 use crate::policy::{
-    Condition, Cost, Limit, LimitFrom, Matcher, Origin, Part, Pattern, Policy, Statuses, Tailoring, Terms,
+    Condition, Cost, Gauge, Limit, LimitFrom, Matcher, Origin, Part, Pattern, Policy, Statuses, Tailoring, Terms,
 };
 
 /// These are routes under `/admin/policies/`.
@@ -113,6 +113,7 @@ impl<'a> Collector<'a> {
                 reserve: row.get("reserve", |text| number(text, 0..=MAX_LIMIT)),
                 count_on: row.get("count_on", Statuses::parse).unwrap_or_default(),
                 reset_on: row.get("reset_on", Statuses::parse).unwrap_or_default(),
+                gauge: None,
             },
             mode: row.get("mode", values::variant).unwrap_or_default(),
             on_missing: row.get("on_missing", values::variant).unwrap_or_default(),
@@ -136,6 +137,13 @@ impl<'a> Collector<'a> {
                 Laid::Replaced(recorded) => return self.add(&recorded, FileKind::Policies),
             }
         }
+        // The id is derived from the words as they stand.
+        if policy.matcher.methods.iter().any(|method| doubts::is_every_method(method)) {
+            policy.matcher.methods.clear();
+        }
+        policy.part_gauges = policy.per.iter().filter_map(|part| Gauge::for_part(part, policy.on_missing)).collect();
+        policy.terms.gauge = Gauge::for_cost(&policy.terms.cost).map(Arc::new);
+        doubts::about_policy(row, &policy);
         policy.limits = rules.into_iter().map(|rule| Limit::new(&policy.id, rule)).collect();
         self.check_parts(row, &policy);
         self.check_reply_use(row, &policy);
@@ -195,7 +203,7 @@ impl<'a> Collector<'a> {
         let judged = policy.when.iter().map(|condition| ("when", &condition.part));
         for (field, part) in counted.chain(judged).chain(claim.iter().map(|part| ("limit_from", part))) {
             match (part, &mut self.jwt) {
-                (Part::Param(name), _) if policy.parameter_position(name).is_none() => {
+                (Part::Param(name), _) if !policy.matcher.endpoint.iter().any(|own| own.has_parameter(name)) => {
                     lacks(
                         field,
                         format!("the endpoint has no parameter {}", quoted(name)),
@@ -224,10 +232,6 @@ impl<'a> Collector<'a> {
         if policy.limits.iter().any(|limit| policy.terms.reserve > Some(limit.rule.capacity)) {
             let cause = "it is more than the limit holds, so the whole limit is reserved";
             row.warn("reserve", Fault::ConflictingSettings.because(cause, "lower it"));
-        }
-        if matches!(&policy.terms.cost, Cost::Response(header) if header.contains('.')) {
-            let remedy = "for a field of a JSON reply write reply:FIELD, and for an AI backend tokens";
-            row.warn("cost", Fault::ConflictingSettings.because("response: names a header of the reply", remedy));
         }
         if !policy.terms.reset_on.is_empty() && policy.matcher.methods.is_empty() {
             let cause = "a reply to any method clears the counter, even one that the backend does not check";

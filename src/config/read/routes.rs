@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use http::{HeaderName, HeaderValue};
 
-use super::{Reader, addresses, boot};
+use super::{Reader, addresses, boot, doubts};
 use crate::base::clock::DAY;
 use crate::base::invalid::{Fault, Parsed, not_a};
 use crate::base::tls::Trust;
@@ -79,7 +79,9 @@ fn read_route(
 ) -> Route {
     let mut route = plain_route(row, read_upstreams(reader, row), read_settings(reader, row, usual));
     route.hosts = row.get("host", |text| values::list(text, host)).unwrap_or_default();
-    route.endpoint = row.get("endpoint", |text| Pattern::parse(text, case_sensitive));
+    route.endpoint = row.get("endpoint", |text| endpoint(text, case_sensitive));
+    route.endpoint.iter().for_each(|pattern| doubts::about_endpoint(row, pattern));
+    doubts::about_hosts(row, &route.hosts);
     route.host_header = row.get("host_header", host_header).unwrap_or(HostHeader::Keep);
     route.asks_for_usage = row.get("ask_for_usage", boolean) == Some(true);
     route.headers = read_headers(reader, headers);
@@ -176,6 +178,14 @@ fn header_value(reader: &Reader<'_>, written: &str) -> Parsed<Template> {
         return Err(Fault::UnknownField.because("the value names a variable that routes do not have", remedy));
     }
     Ok(template)
+}
+
+fn endpoint(text: &str, case_sensitive: bool) -> Parsed<Pattern> {
+    let pattern = Pattern::parse(text, case_sensitive)?;
+    if pattern.has_partial_segment() {
+        return Err(not_a(text, "a route's endpoint", "make a parameter or * a whole segment"));
+    }
+    Ok(pattern)
 }
 
 fn host(text: &str) -> Parsed<String> {
