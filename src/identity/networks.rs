@@ -2,12 +2,12 @@
 
 use std::net::IpAddr;
 
-use ipnet::{IpNet, Ipv4Net, Ipv6Net};
+use ipnet::{IpNet, Ipv4Net, Ipv4Subnets, Ipv6Net, Ipv6Subnets};
 use prefix_trie::PrefixMap;
 
 use crate::base::invalid::{Fault, Parsed, not_a, quoted};
 
-/// An address or a CIDR range. Host bits are dropped, and IPv4-mapped IPv6 becomes IPv4.
+/// An address, or a range with a prefix length or a netmask. Host bits are dropped, and IPv4-mapped IPv6 becomes IPv4.
 pub fn parse(text: &str) -> Parsed<IpNet> {
     let (address, mask) = text.split_once('/').map_or((text, None), |(address, mask)| (address, Some(mask)));
     let address: IpAddr =
@@ -15,7 +15,7 @@ pub fn parse(text: &str) -> Parsed<IpNet> {
             not_a(text, "an address or range", "write it like 192.0.2.1, 192.0.2.0/24 or 2001:db8::/32")
         })?;
     let longest = IpNet::from(address).prefix_len();
-    let length = mask.map_or(Some(longest), |mask| mask.trim().parse().ok());
+    let length = mask.map_or(Some(longest), |mask| prefix_length(mask.trim(), address));
     let network = length.and_then(|length| match address.to_canonical() {
         v4 @ IpAddr::V4(_) if address.is_ipv6() && length >= 96 => IpNet::new(v4, length - 96).ok(),
         _ => IpNet::new(address, length).ok(),
@@ -24,6 +24,22 @@ pub fn parse(text: &str) -> Parsed<IpNet> {
         let cause = format!("{} has an invalid mask", quoted(text));
         Fault::InvalidCidrMask.because(cause, format!("use a prefix length from 0 to {longest}"))
     })
+}
+
+fn prefix_length(mask: &str, address: IpAddr) -> Option<u8> {
+    let netmask = || ipnet::ipv4_mask_to_prefix(mask.parse().ok().filter(|_| address.is_ipv4())?).ok();
+    mask.parse().ok().or_else(netmask)
+}
+
+/// The fewest ranges that hold exactly `first-last`. `None` for any other text.
+pub fn parse_span(text: &str) -> Option<Vec<IpNet>> {
+    let (first, last) = text.split_once(['-', '–'])?;
+    let ranges: Vec<IpNet> = match (first.trim().parse().ok()?, last.trim().parse().ok()?) {
+        (IpAddr::V4(first), IpAddr::V4(last)) => Ipv4Subnets::new(first, last, 0).map(IpNet::V4).collect(),
+        (IpAddr::V6(first), IpAddr::V6(last)) => Ipv6Subnets::new(first, last, 0).map(IpNet::V6).collect(),
+        _ => return None,
+    };
+    (!ranges.is_empty()).then_some(ranges)
 }
 
 /// A single address is shown without its mask.
@@ -119,12 +135,23 @@ mod tests {
         assert_eq!(parse("10.1.2.3/8").map(format).as_deref(), Ok("10.0.0.0/8"));
         assert_eq!(parse("::ffff:192.0.2.1").map(format).as_deref(), Ok("192.0.2.1"));
         assert_eq!(parse("::ffff:192.0.2.1/120").map(format).as_deref(), Ok("192.0.2.0/24"));
+        assert_eq!(parse("10.1.2.3/255.255.0.0").map(format).as_deref(), Ok("10.1.0.0/16"));
+        assert_eq!(parse("10.1.2.3/255.0.255.0").unwrap_err().fault, Fault::InvalidCidrMask);
+        assert_eq!(parse_span("255.255.255.254-255.255.255.255"), Some(vec![parse("255.255.255.254/31").unwrap()]));
         assert_eq!(parse("10.0.0.0/33").unwrap_err().fault, Fault::InvalidCidrMask);
         assert_eq!(parse("10.0.0/8").unwrap_err().fault, Fault::TypeError);
     }
 
     proptest! {
         #![proptest_config(crate::base::seeded())]
+
+        #[test]
+        fn a_span_holds_its_ends_and_what_is_between(first: u8, last: u8, probe: u8) {
+            let ranges = parse_span(&format!("10.0.0.{first} - 10.0.0.{last}"));
+            prop_assert_eq!(ranges.is_some(), first <= last);
+            let holds = ranges.iter().flatten().any(|range| range.contains(&IpAddr::from([10, 0, 0, probe])));
+            prop_assert_eq!(holds, (first..=last).contains(&probe));
+        }
 
         #[test]
         fn the_narrowest_range_is_the_one_a_scan_finds(ranges in prop::collection::vec((any::<u8>(), 22..=32u8), 0..30), last: u8) {

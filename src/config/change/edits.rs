@@ -39,7 +39,24 @@ impl Editor for Draft<'_> {
     fn remove_from_list(&mut self, list: FileKind, network: IpNet) -> Edited {
         let removed =
             self.edit_rows(list, |row| if lists(row, network) { RowChange::Remove } else { RowChange::Keep }, None)?;
-        if removed > 0 { Ok(()) } else { Err(EditError::not_listed(network)) }
+        let listed = if list == FileKind::Allowlist { &self.current.allowlist } else { &self.current.blocklist };
+        let mut span_line = None;
+        if listed.get(network).is_some() {
+            let note = |row: &Row<'_>| {
+                let span = row.text("ip_or_cidr").and_then(networks::parse_span);
+                span_line = span_line.or(span.filter(|ranges| ranges.contains(&network)).map(|_| row.line));
+                RowChange::Keep
+            };
+            self.edit_rows(list, note, None)?;
+        }
+        match span_line {
+            Some(line) => Err(EditError::Unwritable(format!(
+                "{network} is only a part of line {line} of {}; change that line by hand",
+                self.path(list).display()
+            ))),
+            None if removed == 0 => Err(EditError::not_listed(network)),
+            None => Ok(()),
+        }
     }
 
     fn put_policy(&mut self, id: &str, fields: &Values) -> Edited {
@@ -248,7 +265,8 @@ fn is_plain(secret: &str) -> bool {
 }
 
 fn lists(row: &Row<'_>, network: IpNet) -> bool {
-    row.text("ip_or_cidr").is_some_and(|text| networks::parse(text) == Ok(network))
+    row.text("ip_or_cidr")
+        .is_some_and(|text| networks::parse(text) == Ok(network) || networks::parse_span(text) == Some(vec![network]))
 }
 
 fn policy_tables(document: &mut DocumentMut) -> Vec<&mut dyn TableLike> {

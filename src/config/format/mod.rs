@@ -3,6 +3,7 @@
 pub mod document;
 mod document_edit;
 mod header;
+mod list_line;
 mod records;
 mod row;
 mod schema;

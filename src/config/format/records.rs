@@ -5,6 +5,7 @@ use std::ops::Range;
 
 use csv_core::{ReadFieldResult, Reader, ReaderBuilder};
 
+use super::list_line;
 use super::text::line_endings;
 use crate::base::invalid::{Fault, Invalid};
 use crate::base::spreadsheet;
@@ -35,12 +36,18 @@ pub struct Records<'t> {
     /// `None` for a bare list, where a line is an entry and perhaps a comment.
     reader: Option<Reader>,
     unquoted: Vec<u8>,
+    on_comment: Option<&'t dyn Fn(usize, &str)>,
 }
 
 impl<'t> Records<'t> {
     pub fn new(text: &'t str, delimiter: Option<u8>) -> Self {
         let reader = delimiter.map(|delimiter| ReaderBuilder::new().delimiter(delimiter).build());
-        Self { text, at: 0, line: 1, reader, unquoted: vec![0; MAX_CELL_BYTES + 1] }
+        Self { text, at: 0, line: 1, reader, unquoted: vec![0; MAX_CELL_BYTES + 2], on_comment: None }
+    }
+
+    /// `listener` is told the number and the text of each comment.
+    pub fn telling_of_comments(self, listener: &'t dyn Fn(usize, &str)) -> Self {
+        Self { on_comment: Some(listener), ..self }
     }
 
     fn advance_to(&mut self, at: usize) {
@@ -57,6 +64,7 @@ impl<'t> Records<'t> {
             if start.is_some_and(|start| start != '#' && (start != ';' || self.reader.is_some())) {
                 return Some(line);
             }
+            self.on_comment.filter(|_| start.is_some()).inspect(|listener| listener(self.line, trim(line)));
             let after = rest[line.len()..].trim_start_matches('\r');
             self.advance_to(self.text.len() - after.strip_prefix('\n').unwrap_or(after).len());
         }
@@ -65,16 +73,8 @@ impl<'t> Records<'t> {
 
     fn bare_record(&mut self, line: &'t str) -> Record<'t> {
         let span = self.at..self.at + line.len();
-        let (entry, comment) = line.split_once(['#', ';']).unwrap_or((line, ""));
-        // A spreadsheet puts the whole line in quotes if it holds a comma.
-        let is_quoted = trim(entry).matches('"').count() == 1;
-        let comment = if is_quoted { trim(comment).trim_end_matches(['"', ',']) } else { comment };
-        let (entry, comment) = (trim(trim(entry).trim_matches(['"', ','])), bare_comment(comment));
-        let record = Record {
-            line: self.line,
-            span: span.clone(),
-            cells: vec![(span.clone(), entry.into()), (span, comment.into())],
-        };
+        let cells = list_line::split(line).into_iter().map(|text| (span.clone(), text)).collect();
+        let record = Record { line: self.line, span, cells };
         self.advance_to(record.span.end);
         record
     }
@@ -136,7 +136,9 @@ impl<'t> Iterator for Records<'t> {
                 }
             };
             // A spreadsheet quotes a comment that holds a comma, and pads an empty row with commas.
-            if record.texts().any(|text| !text.is_empty()) && !record.cells[0].1.starts_with('#') {
+            if record.cells[0].1.starts_with('#') {
+                self.on_comment.inspect(|listener| listener(record.line, trim(&self.text[record.span.clone()])));
+            } else if record.texts().any(|text| !text.is_empty()) {
                 record.cells.iter_mut().for_each(|(_, text)| undo_text_marks(text));
                 return Some(Ok(record));
             }

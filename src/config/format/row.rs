@@ -11,6 +11,9 @@ use crate::base::invalid::{Fault, Invalid, Parsed, quoted, suggest};
 use crate::base::masking::hide_quotations;
 use crate::config::{Report, Severity};
 
+/// A slip in one of these must not send traffic or counts to some other place, so no default stands in for it.
+const DESTINATIONS: [&str; 2] = ["upstream", "url"];
+
 /// One named value.
 #[derive(Clone, Debug, Default)]
 pub struct Cell<'a> {
@@ -53,6 +56,13 @@ impl<'a> Row<'a> {
         Self { secrets, ..self }
     }
 
+    /// A copy in which that cell has other text.
+    pub fn with_text(&self, name: &str, text: String) -> Self {
+        let mut cells = self.cells.clone();
+        cells.iter_mut().filter(|cell| cell.name == name).for_each(|cell| cell.text = text.clone().into());
+        Self::new(self.file, self.line, &self.prefix, cells, self.report).holding(self.secrets)
+    }
+
     /// The value, or `None` if it is absent, empty or reported as invalid.
     pub fn get<T>(&self, name: &'static str, parse: impl Fn(&str) -> Parsed<T>) -> Option<T> {
         let cell = self.cell(name)?;
@@ -65,7 +75,8 @@ impl<'a> Row<'a> {
             Ok(value) => return Some(value),
             Err(invalid) => invalid,
         };
-        let fallback = cell.fallbacks.iter().find_map(|text| parse(text).ok());
+        let fallback =
+            cell.fallbacks.iter().filter(|_| !DESTINATIONS.contains(&name)).find_map(|text| parse(text).ok());
         match fallback {
             Some(_) => self.warn(name, Fault::DefaultUsed.because(invalid.cause, "the variable's default is used")),
             None => self.error(name, invalid),
@@ -108,11 +119,14 @@ impl<'a> Row<'a> {
         self.report(Severity::Warning, name, invalid);
     }
 
-    pub fn report(&self, severity: Severity, name: &str, mut invalid: Invalid) {
+    pub fn report(&self, severity: Severity, name: &str, invalid: Invalid) {
+        self.report_at(self.cells.iter().find(|cell| cell.name == name), severity, name, invalid);
+    }
+
+    fn report_at(&self, cell: Option<&Cell<'_>>, severity: Severity, name: &str, mut invalid: Invalid) {
         if self.secrets != Secrets::None {
             invalid.cause = hide_quotations(&invalid.cause, |text| self.secrets.may_show(text));
         }
-        let cell = self.cells.iter().find(|cell| cell.name == name);
         let file = if cell.is_some_and(|cell| cell.from_flag) { "command line" } else { self.file };
         let field = format!("{}{name}", self.prefix);
         self.report.add(severity, file, cell.map_or(self.line, |cell| cell.line), field.trim_end_matches('.'), invalid);
@@ -123,7 +137,8 @@ impl<'a> Row<'a> {
         let known: Vec<&str> = self.asked.borrow().iter().chain(tables).copied().collect();
         for cell in self.cells.iter().filter(|cell| !known.contains(&cell.name)) {
             let cause = format!("{} is not a known setting", quoted(cell.name));
-            self.error(cell.name, Fault::UnknownField.because(cause, suggest(cell.name, known.iter().copied())));
+            let invalid = Fault::UnknownField.because(cause, suggest(cell.name, known.iter().copied()));
+            self.report_at(Some(cell), Severity::Error, cell.name, invalid);
         }
     }
 

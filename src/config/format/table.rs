@@ -45,7 +45,8 @@ impl<'a> Table<'a> {
     pub(super) fn each_record(&self, mut visit: impl FnMut(&Record<'_>, &Row<'_>)) {
         let (columns, secrets) = (self.columns(), self.secrets());
         let own_columns = self.own_columns();
-        for (count, record) in self.records().enumerate() {
+        let check_comment = |line, text: &str| self.check_comment(line, text);
+        for (count, record) in self.records().telling_of_comments(&check_comment).enumerate() {
             let record = match record {
                 Ok(record) if count <= MAX_ROWS => record,
                 Ok(record) => {
@@ -69,6 +70,7 @@ impl<'a> Table<'a> {
                 let invalid = Fault::RangeError.because("the line is over 64 KiB, and is cut short", "shorten it");
                 self.report.add(Severity::Warning, self.file, record.line, "", invalid);
             }
+            self.check_for_second_address(&record);
             let named = columns.iter().zip(record.texts()).filter(|(_, text)| !text.is_empty());
             let cell = |(column, text): (&Option<&'static str>, _)| {
                 Some(Cell {
@@ -84,11 +86,48 @@ impl<'a> Table<'a> {
                 row.cells.extend(text.map(|text| Cell {
                     name,
                     line: record.line,
-                    text: text.into(),
+                    text: clip(text, MAX_CELL_BYTES).into(),
                     ..Cell::default()
                 }));
             }
             visit(&record, &row.holding(secrets));
+        }
+    }
+
+    /// A row whose first cell starts with `#` reads as a comment. With a space after the `#`, it is taken to be meant as one.
+    fn check_comment(&self, line: usize, text: &str) {
+        let Some(header) = &self.header else { return };
+        let is_free_text = matches!(header.columns[0], None | Some("id" | "client_name" | "api_key" | "description"));
+        let is_quoted = text.starts_with('"');
+        let rest = text.replacen('#', "", 1);
+        if !is_free_text
+            || (!is_quoted && rest.starts_with([' ', '\t', '#']))
+            || !rest.contains(char::from(header.delimiter))
+        {
+            return;
+        }
+        let Some(Ok(record)) = Records::new(&rest, Some(header.delimiter)).next() else { return };
+        let is_filled = |name: &&str| {
+            header.columns.iter().zip(record.texts()).any(|(column, text)| *column == Some(name) && !text.is_empty())
+        };
+        let is_heading = record.texts().all(|text| self.schema.column(text).is_some());
+        if record.cells.len() > 1 && self.schema.required.iter().all(is_filled) && !is_heading {
+            let cause = "the line looks like a row, but it starts with # and so is a comment";
+            let remedy = "for a row put ' before the #, and for a comment a space after it";
+            self.report.add(Severity::Warning, self.file, line, "", Fault::IgnoredLine.because(cause, remedy));
+        }
+    }
+
+    /// In a bare list, all that follows the entry is its description.
+    fn check_for_second_address(&self, record: &Record<'_>) {
+        let Some((_, description)) = record.cells.get(1).filter(|_| self.header.is_none()) else { return };
+        let word = description.split([' ', '\t', ',', ';', '|']).next().unwrap_or("");
+        if header::starts_with_address(word) && (networks::parse(word).is_ok() || networks::parse_span(word).is_some())
+        {
+            let cause = format!("{} follows the line's address, and is read as its description", quoted(word));
+            let invalid =
+                Fault::IgnoredLine.because(cause, "give it a line of its own, or for a range write first-last");
+            self.report.add(Severity::Warning, self.file, record.line, "", invalid);
         }
     }
 
