@@ -7,9 +7,12 @@ use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
+use rustix::io::Errno;
 use sha2::{Digest, Sha256};
 
 use crate::base::{Map, files};
+
+const PASSING_ERRORS: [Errno; 6] = [Errno::MFILE, Errno::NFILE, Errno::NOMEM, Errno::IO, Errno::STALE, Errno::AGAIN];
 
 /// The command line and the environment.
 #[derive(Clone, Default)]
@@ -111,7 +114,13 @@ impl Sources {
         }
         // Stamped first: a write during the read then shows as a change.
         self.stamps.borrow_mut().insert(path.to_owned(), Stamp::of(path));
-        let content = files::read(path)?.map(Arc::new);
+        let read_again = |error: &io::Error| {
+            // Mending this changes nothing about the file, so it is made to look changed.
+            if Errno::from_io_error(error).is_some_and(|errno| PASSING_ERRORS.contains(&errno)) {
+                self.stamps.borrow_mut().insert(path.to_owned(), Stamp(None));
+            }
+        };
+        let content = files::read(path).inspect_err(read_again)?.map(Arc::new);
         self.replace(path, content.clone());
         Ok(content)
     }

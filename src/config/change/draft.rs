@@ -1,7 +1,7 @@
 //! The one place that writes the operator's files. An edit is made on a copy, read back, validated with all the other
 //! files, and only then written.
 
-use std::fs::File;
+use std::fs::{File, TryLockError};
 use std::io::{self, Read, Seek, Write};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -10,6 +10,7 @@ use std::time::{Duration, Instant};
 use toml_edit::DocumentMut;
 
 use super::editor::EditError;
+use super::writers::canonical;
 use crate::base::files::{self, Staged};
 use crate::base::invalid::Invalid;
 use crate::config::format::{Row, RowChange, Schema, Table, Values, edit_document};
@@ -18,6 +19,8 @@ use crate::config::{FileKind, Report, Setup, Snapshot, Sources, read};
 
 /// How long an edit keeps starting again because someone else saved the same file meanwhile.
 const PATIENCE: Duration = Duration::from_secs(5);
+/// Long enough for another edit of the largest files.
+const LOCK_PATIENCE: Duration = Duration::from_secs(60);
 
 /// The files with an edit's changes so far, none of which is on disk yet.
 pub struct Draft<'a> {
@@ -46,9 +49,7 @@ pub fn apply<T>(
 ) -> Result<Applied<T>, EditError> {
     let no_file = || EditError::Unwritable("the gateway runs without a configuration file".to_owned());
     let folder = files::folder_of(setup.file.as_deref().ok_or_else(no_file)?);
-    // Keeps a command and the daemon from editing at once. Not every file system can lock.
-    let _lock = File::open(folder).ok().filter(|folder| folder.lock().is_ok());
-    files::remove_staged(folder);
+    let _lock = lock(folder, current.boot.state_dir.as_deref())?;
     let started = Instant::now();
     while started.elapsed() < PATIENCE {
         let mut draft = Draft::new(setup, current);
@@ -61,6 +62,24 @@ pub fn apply<T>(
         }
     }
     Err(EditError::Unwritable("another program keeps changing the file; try again".to_owned()))
+}
+
+/// Keeps a command and the daemon from editing at once. Not every file system can lock.
+fn lock(folder: &Path, state_dir: Option<&Path>) -> Result<Option<File>, EditError> {
+    // A running gateway holds the lock of its state folder, and stages files in it.
+    let holds_state = state_dir.is_some_and(|state_dir| canonical(state_dir) == canonical(folder));
+    let file = if holds_state { files::open_to_append(&folder.join("edit.lock")) } else { File::open(folder) };
+    let (Ok(file), started) = (file, Instant::now()) else { return Ok(None) };
+    while matches!(file.try_lock(), Err(TryLockError::WouldBlock)) {
+        if started.elapsed() > LOCK_PATIENCE {
+            return Err(EditError::Unwritable(format!("another process keeps {} locked", folder.display())));
+        }
+        std::thread::sleep(Duration::from_millis(5));
+    }
+    if !holds_state {
+        files::remove_staged(folder);
+    }
+    Ok(Some(file))
 }
 
 impl<'a> Draft<'a> {

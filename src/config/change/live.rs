@@ -15,6 +15,7 @@ use serde::Serialize;
 
 pub use self::recorded::Lapse;
 use self::recorded::Recorded;
+use super::writers::{Writers, canonical};
 use super::{Draft, EditError, History, Version, draft};
 use crate::base::clock::Clock;
 use crate::base::invalid::Fault;
@@ -36,6 +37,7 @@ pub struct Live {
     listener: OnceLock<Listener>,
     /// In a fleet, the version of its records, which is shown in place of that of the files. Otherwise 0.
     fleet_version: AtomicU64,
+    pub(super) writers: Arc<Writers>,
 }
 
 type Listener = Box<dyn Fn(&Reload<'_>) + Send + Sync>;
@@ -104,6 +106,7 @@ impl Live {
             history: OnceLock::new(),
             listener: OnceLock::new(),
             fleet_version: AtomicU64::new(0),
+            writers: Arc::default(),
         })
     }
 
@@ -159,9 +162,10 @@ impl Live {
         }
     }
 
-    /// Loads the files if they have changed, without waiting for the watcher. The outcome is logged and counted.
+    /// Loads the files if they have changed and none is still being written. The outcome is logged and counted.
     pub fn refresh(&self) {
-        if self.stamps().iter().any(|(path, stamp)| Stamp::of(path) != *stamp) {
+        let has_changed = self.stamps().iter().any(|(path, stamp)| Stamp::of(path) != *stamp);
+        if has_changed && self.writers.unfinished().is_empty() {
             let _ = self.judge(Self::FILE_WATCHER, false);
         }
     }
@@ -183,6 +187,12 @@ impl Live {
             // Only a rollback may empty or remove a file.
             let kept = state.filled.iter().filter(|path| action != ROLLBACK || !draft.changes(path));
             report_losses(kept, sources, report);
+            let unfinished = self.writers.unfinished();
+            let is_half_saved = |path: &PathBuf| !draft.changes(path) && unfinished.contains(&canonical(path));
+            for path in sources.stamps().into_keys().filter(is_half_saved) {
+                let invalid = Fault::FileError.because("another program is still writing the file", "try again");
+                report.error(&path.display().to_string(), 1, invalid);
+            }
         };
         let applied = draft::apply(&self.setup, &self.snapshot(), edit, check)?;
         // The stamps stay as they were: the watcher will find the new ones, and that it has judged this content.
@@ -223,7 +233,7 @@ impl Live {
         state.stamps.clone()
     }
 
-    pub(super) fn judge(&self, by: &str, forced: bool) -> Result<ReloadStats, EditError> {
+    fn judge(&self, by: &str, forced: bool) -> Result<ReloadStats, EditError> {
         let mut state = self.lock_for_change()?;
         let started = Instant::now();
         let sources = Sources::default();

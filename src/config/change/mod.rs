@@ -10,6 +10,7 @@ mod proposal;
 mod redact;
 mod reseal;
 mod watch;
+mod writers;
 
 pub use draft::{Draft, apply};
 pub use editor::{EditError, Edited, Editor, NewKey};

@@ -8,9 +8,11 @@ use std::sync::mpsc::{self, SyncSender};
 use std::thread::{JoinHandle, sleep};
 use std::time::{Duration, Instant};
 
-use notify::{RecommendedWatcher, RecursiveMode, Watcher as _};
+use notify::event::{AccessKind, AccessMode};
+use notify::{EventKind, RecommendedWatcher, RecursiveMode, Watcher as _};
 
 use super::Live;
+use super::writers::{Writers, canonical};
 use crate::base::{background, files};
 use crate::config::sources::Stamp;
 
@@ -31,7 +33,8 @@ impl Watcher {
     pub fn start(live: Arc<Live>) -> std::io::Result<Self> {
         let (wake, woken) = mpsc::sync_channel(1);
         let stopping = Arc::new(AtomicBool::new(false));
-        let mut events = live.boot.file_events.then(|| Events::open(wake.clone())).flatten();
+        let mut events = live.boot.file_events.then(|| Events::open(wake.clone(), Arc::clone(&live.writers))).flatten();
+        events.iter_mut().for_each(|events| events.follow(live.stamps().keys()));
         let should_stop = Arc::clone(&stopping);
         let thread = background::spawn("watcher", move || {
             while !should_stop.load(Relaxed) {
@@ -40,9 +43,9 @@ impl Watcher {
                     events.follow(judged.keys());
                 }
                 if has_settled_after_change(&judged) {
-                    // The outcome is logged and counted.
-                    let _ = live.judge(Live::FILE_WATCHER, false);
-                } else if woken.recv_timeout(POLL_EVERY).is_ok() {
+                    live.refresh();
+                }
+                if woken.recv_timeout(POLL_EVERY).is_ok() {
                     // A busy neighbour in the folder, such as a log, must not keep this thread spinning.
                     sleep(Duration::from_millis(20));
                 }
@@ -78,25 +81,35 @@ fn has_settled_after_change(judged: &BTreeMap<PathBuf, Stamp>) -> bool {
 struct Events {
     watcher: RecommendedWatcher,
     folders: BTreeSet<PathBuf>,
+    writers: Arc<Writers>,
 }
 
 impl Events {
-    fn open(wake: SyncSender<()>) -> Option<Self> {
+    fn open(wake: SyncSender<()>, writers: Arc<Writers>) -> Option<Self> {
+        let hearing = Arc::clone(&writers);
         let watcher = notify::recommended_watcher(move |event: notify::Result<notify::Event>| {
+            event.iter().for_each(|event| hearing.hear(event));
             // Our own reads are reported too.
-            if !event.is_ok_and(|event| event.kind.is_access()) {
+            let is_closed =
+                |event: &notify::Event| event.kind == EventKind::Access(AccessKind::Close(AccessMode::Write));
+            if !event.is_ok_and(|event| event.kind.is_access() && !is_closed(&event)) {
                 let _ = wake.try_send(());
             }
         });
         let watcher = watcher.map_err(|error| tracing::warn!("no file events, so files are polled: {error}")).ok()?;
-        Some(Self { watcher, folders: BTreeSet::new() })
+        Some(Self { watcher, folders: BTreeSet::new(), writers })
     }
 
-    fn follow<'a>(&mut self, paths: impl Iterator<Item = &'a PathBuf>) {
-        for folder in paths.map(|path| files::folder_of(path)) {
-            if self.folders.insert(folder.to_owned()) {
+    fn follow<'a>(&mut self, paths: impl Iterator<Item = &'a PathBuf> + Clone) {
+        let targets: Vec<PathBuf> = paths.clone().map(|path| canonical(path)).collect();
+        self.writers.follow(&targets);
+        // A swapped link leaves its old folder behind.
+        self.folders.retain(|folder| folder.exists());
+        let own_folders = paths.map(|path| canonical(files::folder_of(path)));
+        for folder in own_folders.chain(targets.iter().map(|target| files::folder_of(target).to_owned())) {
+            if self.folders.insert(folder.clone()) {
                 // Polling covers a folder that cannot be watched.
-                let _ = self.watcher.watch(folder, RecursiveMode::NonRecursive);
+                let _ = self.watcher.watch(&folder, RecursiveMode::NonRecursive);
             }
         }
     }
