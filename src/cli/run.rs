@@ -20,6 +20,7 @@ use crate::config::routes::Route;
 use crate::config::settings::{Boot, LogSettings};
 use crate::config::{Overrides, Setup, Snapshot};
 use crate::daemon::{self, Daemon, Signal};
+use crate::policy::{Mode, Origin, Policy};
 
 const USAGE_ERROR: u8 = 2;
 const ROUTES_SHOWN: usize = 10;
@@ -45,6 +46,8 @@ pub fn run(flags: Run) -> Outcome {
     config.stats().warnings.iter().take(20).for_each(|warning| tracing::warn!("{warning}"));
     if !has_file && !has_limit {
         tracing::warn!("nothing is limited; add --limit, as in --limit 100/min");
+    } else if !limits_anyone(&config.snapshot()) {
+        tracing::warn!("nothing is limited, because no policy enforces a limit and no client has a tier");
     }
     // Each client takes two descriptors, and the usual soft limit is only 1024.
     let most = getrlimit(Resource::Nofile).maximum;
@@ -65,6 +68,12 @@ pub fn run(flags: Run) -> Outcome {
     });
     runtime.shutdown_background();
     outcome
+}
+
+fn limits_anyone(snapshot: &Snapshot) -> bool {
+    let has_tiers = snapshot.jwt.is_some() || snapshot.clients.all().any(|client| client.tier.is_some());
+    let enforces = |policy: &Policy| policy.mode == Mode::Enforce && !policy.limits.is_empty();
+    snapshot.policies.all().iter().any(|policy| enforces(policy) && (has_tiers || policy.origin != Origin::Tier))
 }
 
 /// Lines go through a queue, so a slow reader of the log never holds up a worker.

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use tracing::Level;
 
-use super::{Reader, addresses};
+use super::{Reader, addresses, doubts};
 use crate::base::clock::{DAY, HOUR, MINUTE, SECOND};
 use crate::base::invalid::{Fault, not_a};
 use crate::base::tls::{KeyPair, Trust};
@@ -117,6 +117,11 @@ fn read_store(reader: &Reader<'_>, row: &Row<'_>, is_fleet: bool) -> StoreSettin
             None => row
                 .error("url", Fault::ConflictingSettings.because("certificates are set but TLS is off", "use rediss")),
         }
+    }
+    doubts::about_dependents(row, &["username", "password", "password_file", "ca", "cert"], &["url", "url_file"]);
+    if let Some(seconds @ 20..) = row.text("timeout").and_then(|text| text.parse::<u64>().ok()) {
+        let cause = format!("a bare number is seconds, so a request waits up to {seconds} s for Redis");
+        row.warn("timeout", Fault::AmbiguousValue.because(cause, format!("write {seconds}ms or {seconds}s")));
     }
     let prefix = |text: &str| match text.bytes().all(|byte| byte.is_ascii_graphic() && !b"{}*?[]\\".contains(&byte)) {
         true => values::text(text),

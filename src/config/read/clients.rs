@@ -5,7 +5,7 @@ use std::collections::hash_map::Entry;
 use compact_str::CompactString;
 
 use super::Reader;
-use crate::base::invalid::{Fault, Parsed, not_a};
+use crate::base::invalid::{Fault, Parsed, not_a, quoted};
 use crate::base::{Map, dates, values};
 use crate::config::format::{Row, Schema};
 use crate::config::{FileKind, Severity, Tiers, records};
@@ -15,6 +15,7 @@ use crate::identity::{jwt, networks, sealing};
 use crate::limit::MAX_LIMIT;
 
 const MAX_NAME_BYTES: usize = 256;
+const YEAR_2000: u64 = 946_684_800_000;
 
 pub struct Collector<'a> {
     reader: &'a Reader<'a>,
@@ -43,11 +44,13 @@ impl<'a> Collector<'a> {
     }
 
     pub fn add_key(&mut self, row: &Row<'_>) {
-        let key = row.require("api_key", |text| api_key(&self.reader.reveal(text)?));
+        let reveal =
+            |field, text: &str| self.reader.reveal(text).inspect(|plain| self.reader.note_if_public(row, field, plain));
+        let key = row.require("api_key", |text| api_key(&reveal("api_key", text)?));
         let name = row.require("client_name", client_name);
         let tier = row.require("tier", |name| self.tiers.find(name));
-        let secret = row.get("signing_secret", |text| self.reader.reveal(unmangled(text)?));
-        let expires = row.get("expires", expiry).flatten().unwrap_or(u64::MAX);
+        let secret = row.get("signing_secret", |text| reveal("signing_secret", unmangled(text)?));
+        let expires = expiry(row).unwrap_or(u64::MAX);
         let active = row.get("active", values::boolean).unwrap_or(true);
         self.warn_of_plain_secret(row);
         let Some((key, name)) = key.zip(name) else { return };
@@ -129,9 +132,15 @@ fn own_numbers(row: &Row<'_>) -> Box<[(CompactString, u64)]> {
     own.filter_map(|cell| Some((cell.name.into(), values::number(&cell.text, 0..=MAX_LIMIT).ok()?))).collect()
 }
 
-/// A date, or `None` for a word that means there is none.
-pub fn expiry(text: &str) -> Parsed<Option<u64>> {
-    if text.eq_ignore_ascii_case("never") { Ok(None) } else { dates::parse(text).map(Some) }
+/// The row's `expires`, or `None` if it has none or says `never`.
+pub fn expiry(row: &Row<'_>) -> Option<u64> {
+    let parse = |text: &str| if text.eq_ignore_ascii_case("never") { Ok(None) } else { dates::parse(text).map(Some) };
+    let expires = row.get("expires", parse).flatten()?;
+    if expires < YEAR_2000 {
+        let cause = format!("{} is before the year 2000, so the row has expired", quoted(row.text("expires")?));
+        row.warn("expires", Fault::NoEffect.because(cause, "write the year in full, or leave it empty for no end"));
+    }
+    Some(expires)
 }
 
 /// The errors do not repeat the key.

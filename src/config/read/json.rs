@@ -5,7 +5,7 @@ use serde_json::Value;
 use super::{Reader, clients, lists, policies, tiers};
 use crate::base::invalid::{Fault, Parsed};
 use crate::config::format::{Cell, Row, Schema};
-use crate::config::{Compiled, FileKind, Report, Setup, Snapshot, Sources};
+use crate::config::{Compiled, FileKind, Report, Setup, Severity, Snapshot, Sources};
 
 /// The `type` of a document.
 #[derive(Clone, Copy, Debug, strum::IntoStaticStr, strum::VariantArray)]
@@ -35,7 +35,7 @@ pub fn validate(kind: DocumentKind, body: &[u8], current: &Snapshot) -> Report {
         Value::Array(items) => {
             (1..).zip(items).for_each(|(line, item)| visit(&row(name, line, item, Some(kind), &report)));
         }
-        other => report.error(FILE, 1, wrong_shape(name, other, "list")),
+        other => report.add(Severity::Error, FILE, 1, name, wrong_shape(name, other, "list")),
     };
     match kind {
         DocumentKind::Tiers => match &document["tiers"] {
@@ -46,7 +46,7 @@ pub fn validate(kind: DocumentKind, body: &[u8], current: &Snapshot) -> Report {
                 });
                 tiers::from_rows(rows);
             }
-            other => report.error(FILE, 1, wrong_shape("tiers", other, "object")),
+            other => report.add(Severity::Error, FILE, 1, "tiers", wrong_shape("tiers", other, "object")),
         },
         DocumentKind::Clients => {
             let mut collector = clients::Collector::new(&reader, &current.tiers, current.boot.decides_only);

@@ -1,11 +1,15 @@
 //! `error_messages.csv`.
 
+use std::collections::HashSet;
+
 use strum::VariantNames;
 
-use crate::base::invalid::{Fault, Parsed, not_a, suggest};
+use crate::base::invalid::{Fault, Parsed, not_a, quoted, suggest};
 use crate::base::values;
 use crate::config::format::Row;
-use crate::config::templates::{Escape, Message, Messages, Template, Variable};
+use crate::config::templates::{BUILT_IN, Escape, Message, Messages, Template, Variable};
+use crate::config::{Report, Severity};
+use crate::policy::Policy;
 
 pub fn add(messages: &mut Messages, row: &Row<'_>) {
     let compile = |field: &str, text: &str| -> Parsed<Template> {
@@ -32,6 +36,17 @@ pub fn add(messages: &mut Messages, row: &Row<'_>) {
     let message = Message { text, description, body, content_type, escape, is_custom: true };
     if messages.by_type.insert(kind, message).is_some_and(|earlier| earlier.is_custom) {
         row.error("block_type", Fault::ConflictingSettings.because("an earlier row has the same type", "keep one"));
+    }
+}
+
+/// `rows` has each row's type, file and line.
+pub fn warn_of_unused(rows: &[(String, String, usize)], policies: &[Policy], report: &Report) {
+    let named: HashSet<&String> = policies.iter().filter_map(|policy| policy.message.as_ref()).collect();
+    let built_in = BUILT_IN.map(|(kind, _)| kind);
+    for (kind, file, line) in rows.iter().filter(|(kind, ..)| !named.contains(kind) && !built_in.contains(&&**kind)) {
+        let cause = format!("{} is no built-in type and no policy names it, so it is never sent", quoted(kind));
+        let remedy = format!("put it in a policy's message field, or else {}", suggest(kind, built_in));
+        report.add(Severity::Warning, file, *line, "block_type", Fault::NoEffect.because(cause, remedy));
     }
 }
 

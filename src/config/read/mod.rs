@@ -4,6 +4,8 @@ mod addresses;
 mod advice;
 mod boot;
 mod clients;
+mod doubts;
+mod examples;
 pub mod json;
 mod lists;
 mod messages;
@@ -15,7 +17,7 @@ mod tiers;
 mod tokens;
 mod totals;
 
-use std::cell::OnceCell;
+use std::cell::{Cell as Flag, OnceCell};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
@@ -27,10 +29,10 @@ use super::format::{Cell, Row, Schema, Table, Text};
 use super::records::{Held, Records, Topic};
 use super::settings::{Boot, Settings};
 use super::sources::Content;
-use super::{Compiled, FileKind, Report, Setup, Snapshot, Sources, Vault};
+use super::{Compiled, FileKind, Report, Setup, Severity, Snapshot, Sources, Vault};
 use crate::base::invalid::{Fault, Parsed};
 use crate::base::masking::mask;
-use crate::base::values;
+use crate::base::{files, values};
 use crate::identity::networks;
 use crate::identity::sealing::{self, Keyring};
 use crate::policy::Policies;
@@ -127,6 +129,8 @@ struct Reader<'a> {
     records: Option<&'a Records>,
     /// Set only in a fleet.
     overlay: OnceCell<Overlay>,
+    /// Whether the listener can be reached from other machines.
+    is_exposed: Flag<bool>,
 }
 
 impl<'a> Reader<'a> {
@@ -139,6 +143,7 @@ impl<'a> Reader<'a> {
             keyring: OnceCell::new(),
             records: None,
             overlay: OnceCell::new(),
+            is_exposed: Flag::new(false),
         }
     }
 
@@ -147,6 +152,8 @@ impl<'a> Reader<'a> {
         let [top, store, proxy] = ["", "store", "proxy"].map(|name| document.table(name));
         let boot = boot::read(self, &document, &top, &store, &proxy);
         let paths = self.paths(&document);
+        self.is_exposed.set(!boot.listen.ip().is_loopback());
+        self.warn_of_stray_files(&paths);
         if boot.fleet.is_some() || !records.is_empty() {
             self.overlay.get_or_init(|| Overlay::new(records, paths.clone()));
         }
@@ -159,7 +166,9 @@ impl<'a> Reader<'a> {
         self.lay_contact(&mut settings);
         let rows = |kind: FileKind, visit: &mut dyn FnMut(&Row<'_>)| self.each_row(&paths, kind, visit);
         let laid_rows = |topic: Topic, name: &dyn Fn(&Row<'_>) -> Option<String>, visit: &mut dyn FnMut(&Row<'_>)| {
-            rows(topic.files()[0], &mut |row| self.visit_laid(topic, row, || name(row), &mut *visit));
+            let mut spare = lists::MAX_FURTHER_RANGES;
+            let mut lay = |row: &Row<'_>| self.visit_laid(topic, row, || name(row), &mut *visit);
+            rows(topic.files()[0], &mut |row| lists::split_span(row, &mut spare, &mut lay));
             self.further_rows(topic).for_each(|row| visit(&row));
         };
 
@@ -176,9 +185,11 @@ impl<'a> Reader<'a> {
         laid_rows(Topic::Blocklist, &network, &mut |row| lists.block(row));
         laid_rows(Topic::Allowlist, &network, &mut |row| lists.allow(row));
 
-        let mut messages = super::templates::Messages::default();
+        let (mut messages, mut message_rows) = (super::templates::Messages::default(), Vec::new());
         laid_rows(Topic::Message, &|row| row.text("block_type").map(str::to_lowercase), &mut |row| {
             messages::add(&mut messages, row);
+            message_rows
+                .extend(row.text("block_type").map(|kind| (kind.to_lowercase(), row.file.to_owned(), row.line)));
         });
 
         let mut policies = policies::Collector::new(self, &tiers, &settings, boot.decides_only, jwt.as_mut());
@@ -190,6 +201,8 @@ impl<'a> Reader<'a> {
         });
         self.further_rows(Topic::Policy).for_each(|row| policies.add(&row, FileKind::Policies));
         let (policies, definitions) = policies.finish();
+
+        messages::warn_of_unused(&message_rows, &policies, self.report);
 
         let (recorded, files_digest, wording_digest) =
             self.overlay.get().map(|overlay| overlay.outcome(records)).unwrap_or_default();
@@ -249,10 +262,27 @@ impl<'a> Reader<'a> {
         paths
     }
 
+    fn warn_of_stray_files(&self, paths: &[PathBuf]) {
+        let Some(folder) = paths.first().map(|settings| files::folder_of(settings)) else { return };
+        let absent: Vec<&str> =
+            paths.iter().filter(|path| !path.exists()).filter_map(|path| path.file_name()?.to_str()).collect();
+        let is_read = |name: &str| paths.iter().any(|path| path.file_name().is_some_and(|own| own == name));
+        for (name, path) in files::list(folder).into_iter().filter(|(name, _)| !is_read(name)) {
+            if let Some(invalid) = doubts::about_stray_file(&name, absent.iter().copied()) {
+                self.report.add(Severity::Warning, &path.display().to_string(), 1, "", invalid);
+            }
+        }
+    }
+
     fn each_row(&self, paths: &[PathBuf], kind: FileKind, visit: &mut dyn FnMut(&Row<'_>)) {
         let Some(path) = paths.get(kind as usize) else { return };
         let name = path.display().to_string();
         match self.content(path) {
+            Ok(Some(bytes)) if bytes.is_empty() && kind == FileKind::Policies => {
+                let remedy = "put its rows back; if none are meant, give it a header line";
+                let invalid = Fault::NoEffect.because("the file has no bytes at all, so it limits nothing", remedy);
+                self.report.add(Severity::Warning, &name, 1, "", invalid);
+            }
             Ok(Some(bytes)) => {
                 if let Some(table) = Table::parse(&name, &bytes, Schema::of(kind), self.report) {
                     table.each_row(visit);

@@ -1,6 +1,6 @@
 //! The `[identity.jwt]` settings.
 
-use super::{Reader, boot};
+use super::{Reader, boot, doubts};
 use crate::base::clock::HOUR;
 use crate::base::fetch::parse_url;
 use crate::base::invalid::{Fault, Parsed, quoted};
@@ -18,6 +18,7 @@ pub fn read(reader: &Reader<'_>, row: &Row<'_>, tiers: &Tiers) -> (JwtRules, Opt
         let invalid = Fault::MissingRequired.because("tokens need a key", "set secret, public_key_file or jwks_url");
         row.error("secret", invalid);
     }
+    doubts::about_dependents(row, &["jwks_ca"], &["jwks_url"]);
     let client_claims = row.get("client_claims", |text| list(text, values::text)).filter(|names| !names.is_empty());
     let rules = JwtRules {
         keys,
@@ -36,7 +37,10 @@ pub fn read(reader: &Reader<'_>, row: &Row<'_>, tiers: &Tiers) -> (JwtRules, Opt
 
 /// A key that can verify nothing fails `check`. The daemon goes without it.
 fn keys(reader: &Reader<'_>, row: &Row<'_>) -> Vec<VerifyingKey> {
-    let secret = reader.secret(row, ["secret", "secret_file"], |text| Ok(VerifyingKey::from_secret(text)));
+    let secret = reader.secret(row, ["secret", "secret_file"], |text| {
+        reader.note_if_public(row, "secret", text);
+        Ok(VerifyingKey::from_secret(text))
+    });
     let public = row.get("public_key_file", |path| VerifyingKey::all_in_pem(&reader.secret_file(path)?.content));
     let usable =
         |name, key: Parsed<VerifyingKey>| key.map_err(|invalid| row.report(Severity::Tolerated, name, invalid)).ok();
