@@ -3,27 +3,46 @@
 use axum::Json;
 use axum::http::StatusCode;
 use axum::response::{IntoResponse, Response};
-use serde_json::{Value, json};
+use serde::Serialize;
+use utoipa::ToSchema;
 
 use crate::base::invalid::Invalid;
-use crate::config::Report;
 use crate::config::change::EditError;
+use crate::config::{Report, Verdict};
 use crate::store::{LedgerFull, ResetFailed, Unavailable};
 
-pub type ApiResult<T = Json<Value>> = Result<T, ApiError>;
+pub type ApiResult<T> = Result<T, ApiError>;
+pub type Reply<T> = ApiResult<Json<T>>;
 
 #[derive(Debug)]
 pub struct ApiError {
     status: StatusCode,
     message: String,
-    /// Fields beside `error`.
-    details: Value,
+    verdict: Option<Box<Verdict>>,
     retry_after: Option<u64>,
+}
+
+/// Where files or a document were refused, it also has the fields of a `Verdict`.
+#[derive(Serialize, ToSchema)]
+#[schema(as = Error)]
+pub struct ErrorBody {
+    #[serde(flatten)]
+    #[schema(ignore, value_type = Object)]
+    verdict: Option<Box<Verdict>>,
+    #[schema(inline)]
+    error: Cause,
+}
+
+#[derive(Serialize, ToSchema)]
+struct Cause {
+    code: &'static str,
+    message: String,
+    status_code: u16,
 }
 
 impl ApiError {
     pub fn new(status: StatusCode, message: impl ToString) -> Self {
-        Self { status, message: message.to_string(), details: json!({}), retry_after: None }
+        Self { status, message: message.to_string(), verdict: None, retry_after: None }
     }
 
     pub fn bad_request(message: impl ToString) -> Self {
@@ -45,7 +64,7 @@ impl ApiError {
 }
 
 impl IntoResponse for ApiError {
-    fn into_response(mut self) -> Response {
+    fn into_response(self) -> Response {
         let code = match self.status.as_u16() {
             401 => "UNAUTHORIZED",
             403 => "FORBIDDEN",
@@ -57,9 +76,9 @@ impl IntoResponse for ApiError {
             503 => "STORE_UNAVAILABLE",
             _ => "BAD_REQUEST",
         };
-        self.details["error"] = json!({"code": code, "message": self.message, "status_code": self.status.as_u16()});
+        let error = Cause { code, message: self.message, status_code: self.status.as_u16() };
         let retry_after = self.retry_after.map(|seconds| [("retry-after", seconds.to_string())]);
-        (self.status, retry_after, Json(self.details)).into_response()
+        (self.status, retry_after, Json(ErrorBody { verdict: self.verdict, error })).into_response()
     }
 }
 
@@ -67,7 +86,7 @@ impl From<Report> for ApiError {
     fn from(report: Report) -> Self {
         let first = report.errors().into_iter().chain(report.warnings()).next();
         Self {
-            details: report.verdict(),
+            verdict: Some(Box::new(report.verdict())),
             ..Self::bad_request(first.map(|problem| problem.to_string()).unwrap_or_default())
         }
     }

@@ -13,7 +13,7 @@ use crate::store::{Ledger, LedgerFull, Saved};
 /// A change to the operator's files, or to a fleet's records.
 pub type Edit<'a> = &'a dyn Fn(&mut dyn Editor) -> Result<(), EditError>;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, strum::Display)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, strum::Display, utoipa::ToSchema)]
 #[serde(rename_all = "snake_case")]
 #[strum(serialize_all = "snake_case")]
 pub enum KeyStatus {

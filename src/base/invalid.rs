@@ -5,7 +5,7 @@ use serde::Serialize;
 use super::masking::mask;
 
 /// The `type` of a problem in a report.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, utoipa::ToSchema)]
 #[serde(rename_all = "SCREAMING_SNAKE_CASE")]
 pub enum Fault {
     SyntaxError,

@@ -32,9 +32,9 @@ pub fn run(Replay { files, mut logs, against, json }: Replay, out: &mut impl Wri
     progress.finish_and_clear();
     let findings = findings?;
     if json {
-        super::write_json(out, &findings)?
+        super::write_json(out, &findings)?;
     } else {
-        write(out, &findings)?
+        write(out, &findings)?;
     }
     fail_if_unread(&findings)
 }

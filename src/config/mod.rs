@@ -15,7 +15,7 @@ mod sources;
 pub mod templates;
 mod vault;
 
-pub use report::{Diagnostic, Report, Severity};
+pub use report::{Diagnostic, Report, Severity, Verdict};
 pub use snapshot::{Compiled, Definition, ListEntry, Snapshot, Tier, Tiers};
 pub use sources::{FileKind, Overrides, Setup, Sources};
 pub use vault::Vault;

@@ -19,7 +19,7 @@ pub enum Severity {
     Warning,
 }
 
-#[derive(Clone, Debug, Serialize)]
+#[derive(Clone, Debug, Serialize, utoipa::ToSchema)]
 pub struct Diagnostic {
     #[serde(skip)]
     pub severity: Severity,
@@ -31,12 +31,34 @@ pub struct Diagnostic {
     pub message: String,
 }
 
+impl Diagnostic {
+    /// What stands for the file of a problem that is in none.
+    pub const REQUEST: &str = "request";
+
+    /// A warning about a call to the admin API.
+    pub fn about_request(fault: Fault, field: &str, message: String) -> Self {
+        let (file, field) = (Self::REQUEST.to_owned(), mask(field));
+        Self { severity: Severity::Warning, fault, file, line: 1, field, message }
+    }
+}
+
 impl fmt::Display for Diagnostic {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
         let Self { fault, file, line, field, message, .. } = self;
         let gap = if field.is_empty() { "" } else { ": " };
         write!(formatter, "{file}:{line}: {field}{gap}{message} [{fault}]")
     }
+}
+
+/// The answer of `check --json` and of the validate route.
+#[derive(Debug, Serialize, utoipa::ToSchema)]
+pub struct Verdict {
+    pub valid: bool,
+    pub errors: Vec<Diagnostic>,
+    pub warnings: Vec<Diagnostic>,
+    /// Present if there are more problems than are listed.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub truncated: bool,
 }
 
 #[derive(Clone, Debug, Default)]
@@ -99,13 +121,13 @@ impl Report {
         self.matching(|severity| severity != Severity::Error)
     }
 
-    /// The answer of `check --json` and of the validate route.
-    pub fn verdict(&self) -> serde_json::Value {
-        serde_json::json!({
-            "valid": self.is_valid(),
-            "errors": self.matching(|severity| severity != Severity::Warning),
-            "warnings": self.matching(|severity| severity == Severity::Warning),
-        })
+    pub fn verdict(&self) -> Verdict {
+        Verdict {
+            valid: self.is_valid(),
+            errors: self.matching(|severity| severity != Severity::Warning),
+            warnings: self.matching(|severity| severity == Severity::Warning),
+            truncated: self.counts.iter().any(|count| count.get() > MAX_DIAGNOSTICS),
+        }
     }
 }
 

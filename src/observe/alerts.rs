@@ -19,7 +19,7 @@ const MAX_HELD: usize = 256;
 /// For each type, so that a flood of one cannot hide another.
 const MAX_PER_MINUTE: u32 = 30;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize, utoipa::ToSchema)]
 #[serde(rename_all = "snake_case")]
 pub enum AlertKind {
     NearLimit,
@@ -34,8 +34,9 @@ pub enum AlertKind {
     Test,
 }
 
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize, utoipa::ToSchema)]
 pub struct Alert {
+    #[schema(value_type = String, format = DateTime)]
     pub time: Timestamp,
     #[serde(rename = "type")]
     pub kind: AlertKind,

@@ -11,8 +11,9 @@ use super::ANONYMISED;
 use super::archive::{self, Archive, hour_of};
 use crate::base::{clip, dates, files};
 
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize, utoipa::ToSchema)]
 pub struct AuditEntry {
+    #[schema(value_type = String, format = DateTime)]
     pub time: Timestamp,
     pub admin: String,
     pub action: String,

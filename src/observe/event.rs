@@ -60,7 +60,7 @@ pub enum List {
 }
 
 /// A sign that someone is trying to get round the limits.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize, utoipa::ToSchema)]
 #[serde(rename_all = "snake_case")]
 pub enum Suspicion {
     SpoofedForwarding,

@@ -43,7 +43,7 @@ pub struct Readings {
     pub access_lines_dropped: u64,
 }
 
-#[derive(Serialize)]
+#[derive(Serialize, utoipa::ToSchema)]
 #[serde(rename_all = "camelCase")]
 pub struct UpstreamHealth {
     /// Without its path.

@@ -45,10 +45,10 @@ use crate::config::settings::Settings;
 /// Takes the place of names and addresses once the retention period is over.
 const ANONYMISED: &str = "(anonymised)";
 /// Takes the place of names and addresses beyond a cap.
-const OTHER: &str = "(other)";
+pub const OTHER: &str = "(other)";
 
 /// Units are left out where there are none.
-fn is_zero(units: &u64) -> bool {
+pub fn is_zero(units: &u64) -> bool {
     *units == 0
 }
 
@@ -102,6 +102,14 @@ impl Observer {
     /// The records as they were last gathered.
     pub fn records(&self) -> MutexGuard<'_, Records> {
         self.records.lock()
+    }
+
+    /// Visits the matching rows of every hour that overlaps the query, oldest first. The records are free between hours.
+    pub fn usage(&self, query: &UsageQuery, mut visit: impl FnMut(u64, UsageRow)) -> std::io::Result<()> {
+        for hour in UsageRow::hours(self).into_iter().filter(|hour| query.overlaps(*hour)) {
+            query.select(UsageRow::of_hour(self, hour)?).into_iter().for_each(|row| visit(hour, row));
+        }
+        Ok(())
     }
 
     pub fn raise(&self, alert: Alert) {

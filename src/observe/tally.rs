@@ -29,7 +29,7 @@ const MAX_DETAILS: usize = 4096;
 
 pub struct Recorder(pub(super) Arc<Mutex<Tally>>);
 
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, serde::Deserialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, serde::Deserialize, utoipa::ToSchema)]
 #[serde(rename_all = "camelCase")]
 pub struct Counts {
     pub allowed: u64,

@@ -125,14 +125,6 @@ impl Usage {
         archive.anonymise_before(cutoff, anonymised)
     }
 
-    /// Visits the matching rows of every hour that overlaps the query, oldest first.
-    pub fn each(&self, query: &UsageQuery, mut visit: impl FnMut(u64, UsageRow)) -> io::Result<()> {
-        for start in self.hours().into_iter().filter(|start| query.overlaps(*start)) {
-            query.select(self.of_hour(start)?).into_iter().for_each(|row| visit(start, row));
-        }
-        Ok(())
-    }
-
     /// Oldest first.
     pub(super) fn hours(&self) -> Vec<u64> {
         let mut hours = self.archive.as_ref().map(Archive::hours).unwrap_or_default();

@@ -31,7 +31,7 @@ pub struct Question {
     pub client: Option<String>,
 }
 
-#[derive(Debug, Serialize)]
+#[derive(Debug, Serialize, utoipa::ToSchema)]
 #[serde(rename_all = "camelCase")]
 pub struct Explanation {
     pub decision: &'static str,
@@ -43,6 +43,7 @@ pub struct Explanation {
     pub tier: Option<String>,
     /// For a caller with a key, where the key and its tier come from.
     pub key_source: Option<Provenance>,
+    #[schema(value_type = String)]
     pub address: IpAddr,
     pub paths: Vec<String>,
     pub route: Option<RouteView>,
@@ -50,7 +51,7 @@ pub struct Explanation {
     pub layers: Vec<Layer>,
 }
 
-#[derive(Debug, Serialize)]
+#[derive(Debug, Serialize, utoipa::ToSchema)]
 pub struct RouteView {
     /// Its hosts and endpoint, or `upstream` for the top-level one.
     pub name: String,
@@ -58,7 +59,7 @@ pub struct RouteView {
     pub upstreams: Vec<String>,
 }
 
-#[derive(Debug, Serialize)]
+#[derive(Debug, Serialize, utoipa::ToSchema)]
 pub struct ListHit {
     pub list: &'static str,
     pub entry: String,
@@ -66,7 +67,7 @@ pub struct ListHit {
     pub source: Provenance,
 }
 
-#[derive(Debug, Serialize)]
+#[derive(Debug, Serialize, utoipa::ToSchema)]
 pub struct Layer {
     pub layer: String,
     /// The enforcing winner.
@@ -75,7 +76,7 @@ pub struct Layer {
     pub candidates: Vec<Candidate>,
 }
 
-#[derive(Debug, Serialize)]
+#[derive(Debug, Serialize, utoipa::ToSchema)]
 pub struct Candidate {
     pub policy: String,
     pub score: u32,
@@ -92,11 +93,12 @@ pub struct Candidate {
 }
 
 /// Where one counter stands, for operators.
-#[derive(Debug, Serialize)]
+#[derive(Debug, Serialize, utoipa::ToSchema)]
 #[serde(rename_all = "camelCase")]
 pub struct CounterView {
     pub policy: String,
     pub window: String,
+    #[schema(value_type = f64)]
     pub window_seconds: Value,
     pub limit: u64,
     pub current_count: u64,

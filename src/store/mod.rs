@@ -44,8 +44,9 @@ pub struct Store {
     failures: AtomicU64,
 }
 
-#[derive(Clone, Debug, Serialize)]
+#[derive(Clone, Debug, Serialize, utoipa::ToSchema)]
 #[serde(rename_all = "camelCase")]
+#[schema(as = StoreHealth)]
 pub struct Health {
     pub kind: &'static str,
     pub healthy: bool,

@@ -48,7 +48,7 @@ pub enum Reload<'a> {
     Refused(&'a [Diagnostic]),
 }
 
-#[derive(Clone, Debug, Default, Serialize)]
+#[derive(Clone, Debug, Default, Serialize, utoipa::ToSchema)]
 #[serde(rename_all = "camelCase")]
 pub struct ReloadStats {
     pub total_reloads: u64,

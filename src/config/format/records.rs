@@ -28,6 +28,9 @@ impl Record<'_> {
     }
 }
 
+/// Is given the number and the text of each line that is taken for a comment.
+pub type OnComment<'t> = &'t dyn Fn(usize, &str);
+
 /// Yields the records that hold something, and ends after the first error, which comes with its line.
 pub struct Records<'t> {
     text: &'t str,
@@ -36,7 +39,7 @@ pub struct Records<'t> {
     /// `None` for a bare list, where a line is an entry and perhaps a comment.
     reader: Option<Reader>,
     unquoted: Vec<u8>,
-    on_comment: Option<&'t dyn Fn(usize, &str)>,
+    on_comment: Option<OnComment<'t>>,
 }
 
 impl<'t> Records<'t> {

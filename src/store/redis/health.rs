@@ -62,7 +62,7 @@ pub struct RedisHealth {
     pub turned_off: Vec<String>,
 }
 
-#[derive(Clone, Debug, Serialize)]
+#[derive(Clone, Debug, Serialize, utoipa::ToSchema)]
 #[serde(rename_all = "camelCase")]
 pub struct ShardHealth {
     pub shard: String,

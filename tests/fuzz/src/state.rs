@@ -124,7 +124,8 @@ fn records(folder: &Path) {
         let add = |_, row: gateway::observe::UsageRow| {
             requests = requests.saturating_add(row.allowed).saturating_add(row.refused);
         };
-        observer.gather(&SNAPSHOT.settings, now).usage.each(&query, add).unwrap();
+        drop(observer.gather(&SNAPSHOT.settings, now));
+        observer.usage(&query, add).unwrap();
         (audited, requests)
     };
     assert_eq!(totals(NOW), totals(NOW + 40 * DAY));
