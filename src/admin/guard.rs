@@ -4,12 +4,10 @@ use axum::extract::{Request, State};
 use axum::http::{HeaderMap, Method, StatusCode, header};
 use axum::middleware::Next;
 use axum::response::Response;
-use cookie::Cookie;
 
 use super::auth::{Principal, Role, csrf_token};
+use super::cookies::Cookies;
 use super::{ApiError, ApiResult, App};
-
-pub const COOKIE: &str = "gateway_session";
 
 pub async fn admit(State((app, role)): State<(App, Role)>, mut request: Request, next: Next) -> ApiResult<Response> {
     let mut who = identify(&app, request.method(), request.headers()).await?;
@@ -36,7 +34,7 @@ async fn identify(app: &App, method: &Method, headers: &HeaderMap) -> ApiResult<
     let secret = match bearer {
         Some(secret) => String::from_utf8_lossy(secret).into_owned(),
         None => {
-            let secret = session_cookie(headers).ok_or_else(unknown)?;
+            let secret = Cookies::of(headers).secret(headers).ok_or_else(unknown)?;
             // A browser sends the cookie for any page that asks, but only our own page can know this token.
             if !method.is_safe() && headers.get("x-csrf-token").is_none_or(|sent| *sent != csrf_token(&secret)) {
                 return Err(ApiError::new(StatusCode::FORBIDDEN, "The X-CSRF-Token header is missing or wrong"));
@@ -49,10 +47,4 @@ async fn identify(app: &App, method: &Method, headers: &HeaderMap) -> ApiResult<
         Ok(app.sessions.identify(&app.accounts.read()?, &secret, app.now()))
     });
     finding.await?.ok_or_else(unknown)
-}
-
-fn session_cookie(headers: &HeaderMap) -> Option<String> {
-    let lines = headers.get_all(header::COOKIE).iter().map(|line| String::from_utf8_lossy(line.as_bytes()));
-    let mut cookies = lines.flat_map(Cookie::split_parse).flatten();
-    cookies.find(|cookie| cookie.name() == COOKIE).map(|cookie| cookie.value().to_owned())
 }

@@ -1,10 +1,12 @@
 //! The admin listener: its API and the dashboard. Every rule that it applies lives elsewhere.
 
 pub mod auth;
+mod cookies;
 mod dashboard;
 mod error;
 mod extract;
 mod guard;
+mod openapi;
 pub mod revocations;
 mod route;
 mod routes;
@@ -15,7 +17,7 @@ use std::sync::Arc;
 pub use server::serve;
 
 use self::auth::{Accounts, Logins, Principal, Sessions};
-use self::error::{ApiError, ApiResult};
+use self::error::{ApiError, ApiResult, Reply};
 use crate::config::change::{Edited, Editor, Live, ReloadStats};
 use crate::config::settings::AdminSettings;
 use crate::fleet::Fleet;

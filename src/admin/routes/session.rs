@@ -3,19 +3,19 @@
 use std::net::IpAddr;
 
 use axum::extract::State;
-use axum::http::{StatusCode, header};
+use axum::http::StatusCode;
 use axum::response::{IntoResponse, Response};
 use axum::{Extension, Json};
-use serde::Deserialize;
-use serde_json::json;
+use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 use utoipa_axum::routes;
 
-use crate::admin::auth::{Attempt, Principal, Role, User, csrf_token};
+use super::{DONE, Done};
+use crate::admin::auth::{Attempt, Principal, Role, Seed, User, csrf_token};
+use crate::admin::cookies::Cookies;
 use crate::admin::extract::Input;
-use crate::admin::guard::COOKIE;
 use crate::admin::route::Route;
-use crate::admin::{Admin, ApiError, ApiResult, App};
+use crate::admin::{Admin, ApiError, ApiResult, App, Reply};
 use crate::base::dates;
 use crate::observe::{Alert, AlertKind, AuditEntry};
 use crate::store::Amendment;
@@ -47,12 +47,63 @@ struct FirstUser {
     credentials: Credentials,
 }
 
+#[derive(Serialize, ToSchema)]
+#[serde(rename_all = "camelCase")]
+struct Login {
+    token: String,
+    role: Role,
+    expires_at: String,
+    csrf_token: String,
+}
+
+#[derive(Serialize, ToSchema)]
+#[serde(rename_all = "camelCase")]
+struct Session {
+    name: String,
+    role: Role,
+    csrf_token: Option<String>,
+    /// Whether counters are shared through Redis
+    fleet: bool,
+    /// Whether the gateway has joined a `[fleet]`
+    administered_as_one: bool,
+}
+
+#[derive(Serialize, ToSchema)]
+struct SetupState {
+    needed: bool,
+}
+
+/// What a user adds to an authenticator.
+#[derive(Serialize, ToSchema)]
+pub(super) struct Enrolment {
+    uri: String,
+    secret: String,
+    /// A QR code, as lines of 0 and 1
+    qr: Option<String>,
+}
+
+impl Enrolment {
+    pub(super) fn new(seed: &Seed, user: &str) -> Self {
+        let qr =
+            seed.qr_code(user).map(|code| code.render().quiet_zone(false).dark_color('1').light_color('0').build());
+        Self { uri: seed.uri(user), secret: seed.base32(), qr }
+    }
+}
+
+#[derive(Serialize, ToSchema)]
+#[serde(untagged)]
+enum SetupStep {
+    Enrolment(Enrolment),
+    Login(Login),
+}
+
 /// Log in
 #[utoipa::path(post, path = "/admin/login", request_body = Credentials,
-    responses((status = 200, description = "token, role, expiresAt and csrfToken; also sets the session cookie")))]
+    responses((status = 200, body = Login, description = "The session; this also sets its cookie")))]
 async fn login(
     State(app): State<App>,
     Extension(peer): Extension<IpAddr>,
+    cookies: Cookies,
     Input(credentials): Input<Credentials>,
 ) -> ApiResult<Response> {
     let (attempt, forgiveness) = match count_attempt(&app, &credentials.username, peer).await {
@@ -74,9 +125,9 @@ async fn login(
         app.catch_up();
         check_and_open(app, &credentials).inspect(|_| app.logins.forgive(attempt))
     });
-    let reply = checking.await?;
+    let login = checking.await?;
     app.pipeline.counters.amend(forgiveness).await;
-    Ok(reply)
+    Ok((cookies.set(&app.settings, &login.token), Json(login)).into_response())
 }
 
 /// Or says how many seconds to wait.
@@ -94,7 +145,7 @@ async fn count_attempt(app: &Admin, user: &str, peer: IpAddr) -> Result<(Attempt
     }
 }
 
-fn check_and_open(app: &Admin, Credentials { username, password, totp }: &Credentials) -> ApiResult<Response> {
+fn check_and_open(app: &Admin, Credentials { username, password, totp }: &Credentials) -> ApiResult<Login> {
     let wrong = || ApiError::new(StatusCode::UNAUTHORIZED, "Wrong user name, password or code. A code works only once");
     let (book, now) = (app.accounts.read()?, app.now());
     let user = book.user(username);
@@ -115,50 +166,43 @@ fn check_and_open(app: &Admin, Credentials { username, password, totp }: &Creden
     app.proxy.observer.audit.record(&[AuditEntry::new(now, username, "login", "", "")]);
     let expires = now + app.settings.session_lifetime;
     let token = app.sessions.open(user, now, expires);
-    let body = json!({
-        "token": token,
-        "role": user.role,
-        "expiresAt": dates::format(expires),
-        "csrfToken": csrf_token(&token),
-    });
-    Ok((cookie(app, &token, app.settings.session_lifetime / 1000), Json(body)).into_response())
-}
-
-fn cookie(app: &Admin, secret: &str, seconds: u64) -> [(header::HeaderName, String); 1] {
-    let secure = if app.settings.tls.is_empty() { "" } else { "; Secure" };
-    [(header::SET_COOKIE, format!("{COOKIE}={secret}; Path=/; Max-Age={seconds}; HttpOnly; SameSite=Strict{secure}"))]
+    Ok(Login { csrf_token: csrf_token(&token), token, role: user.role, expires_at: dates::format(expires) })
 }
 
 /// End this session
-#[utoipa::path(post, path = "/admin/logout", responses((status = 200, description = "Logged out")))]
-async fn logout(State(app): State<App>, Extension(who): Extension<Principal>) -> ApiResult<impl IntoResponse> {
+#[utoipa::path(post, path = "/admin/logout", responses((status = 200, body = Done, description = "Logged out")))]
+async fn logout(
+    State(app): State<App>,
+    Extension(who): Extension<Principal>,
+    cookies: Cookies,
+) -> ApiResult<impl IntoResponse> {
     app.blocking(move |app| {
         who.session.inspect(|secret| app.sessions.close(secret));
-        Ok((cookie(app, "", 0), Json(json!({"success": true}))))
+        Ok((cookies.clear(&app.settings), DONE))
     })
     .await
 }
 
 /// Who the caller is
 #[utoipa::path(get, path = "/admin/session",
-    responses((status = 200, description = "name, role, csrfToken, whether counters are a fleet's, and administeredAsOne")))]
-async fn session(State(app): State<App>, Extension(who): Extension<Principal>) -> ApiResult {
+    responses((status = 200, body = Session, description = "The caller")))]
+async fn session(State(app): State<App>, Extension(who): Extension<Principal>) -> Reply<Session> {
     let fleet = app.config().boot.store.redis.is_some();
-    Ok(Json(json!({
-        "name": who.name,
-        "role": who.role,
-        "csrfToken": who.session.as_deref().map(csrf_token),
-        "fleet": fleet,
-        "administeredAsOne": app.accounts.fleet().is_some(),
-    })))
+    Ok(Json(Session {
+        csrf_token: who.session.as_deref().map(csrf_token),
+        name: who.name,
+        role: who.role,
+        fleet,
+        administered_as_one: app.accounts.fleet().is_some(),
+    }))
 }
 
 /// Whether the first user is still to be made
-#[utoipa::path(get, path = "/admin/setup", responses((status = 200, description = "needed")))]
-async fn setup_state(State(app): State<App>) -> ApiResult {
+#[utoipa::path(get, path = "/admin/setup", responses((status = 200, body = SetupState, description = "Whether there is no user")))]
+async fn setup_state(State(app): State<App>) -> Reply<SetupState> {
     app.blocking(|app| {
         app.catch_up();
-        Ok(Json(json!({"needed": app.accounts.read()?.users.is_empty()})))
+        Ok(Json(SetupState { needed: app.accounts.read()?.users.is_empty() }))
     })
     .await
 }
@@ -167,9 +211,10 @@ async fn setup_state(State(app): State<App>) -> ApiResult {
 ///
 /// Without `totp` this only returns the seed to enrol. With a code from it, it makes the user and logs in.
 #[utoipa::path(post, path = "/admin/setup", request_body = FirstUser,
-    responses((status = 200, description = "uri, secret and qr; or with a code, the same as login")))]
+    responses((status = 200, body = SetupStep, description = "What to enrol; or with a code, the session")))]
 async fn setup(
     State(app): State<App>,
+    cookies: Cookies,
     Input(FirstUser { token, credentials }): Input<FirstUser>,
 ) -> ApiResult<Response> {
     let spent = || ApiError::new(StatusCode::UNAUTHORIZED, "This set-up link is wrong or has been used");
@@ -179,10 +224,7 @@ async fn setup(
         let Credentials { username, password, totp } = &credentials;
         User::check_name_and_password(username, password)?;
         if totp.is_empty() {
-            let qr = seed
-                .qr_code(username)
-                .map(|code| code.render().quiet_zone(false).dark_color('1').light_color('0').build());
-            return Ok(Json(json!({"uri": seed.uri(username), "secret": seed.base32(), "qr": qr})).into_response());
+            return Ok(Json(SetupStep::Enrolment(Enrolment::new(&seed, username))).into_response());
         }
         seed.step_of(totp, app.now())
             .ok_or_else(|| ApiError::bad_request("That is not the authenticator's current code"))?;
@@ -197,7 +239,8 @@ async fn setup(
             username,
             "first-run set-up",
         )]);
-        check_and_open(app, &credentials)
+        let login = check_and_open(app, &credentials)?;
+        Ok((cookies.set(&app.settings, &login.token), Json(SetupStep::Login(login))).into_response())
     })
     .await
 }

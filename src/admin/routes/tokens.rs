@@ -3,15 +3,16 @@
 use axum::extract::State;
 use axum::http::StatusCode;
 use axum::{Extension, Json};
-use serde::Deserialize;
-use serde_json::{Value, json};
+use serde::{Deserialize, Serialize};
+use serde_json::Value;
 use utoipa::ToSchema;
 use utoipa_axum::routes;
 
+use super::{DONE, Done};
 use crate::admin::auth::{AutomationToken, Principal, Role};
 use crate::admin::extract::{Input, Name};
 use crate::admin::route::Route;
-use crate::admin::{ApiError, ApiResult, App};
+use crate::admin::{ApiError, App, Reply};
 use crate::base::clock::{DAY, SECOND};
 use crate::base::{dates, random};
 use crate::identity::clients::Fingerprint;
@@ -37,31 +38,52 @@ struct NewToken {
     reason: Option<String>,
 }
 
-fn shown(token: &AutomationToken) -> Value {
-    json!({
-        "id": token.id,
-        "name": token.name,
-        "role": token.role,
-        "expiresAt": dates::format(token.expires),
-        "issuedBy": token.issued_by,
-    })
+#[derive(Serialize, ToSchema)]
+#[serde(rename_all = "camelCase")]
+struct TokenView {
+    id: String,
+    name: String,
+    role: Role,
+    expires_at: String,
+    issued_by: String,
+}
+
+#[derive(Serialize, ToSchema)]
+struct Tokens {
+    tokens: Vec<TokenView>,
+}
+
+#[derive(Serialize, ToSchema)]
+struct IssuedToken {
+    #[serde(flatten)]
+    about: TokenView,
+    token: String,
+}
+
+fn shown(token: &AutomationToken) -> TokenView {
+    TokenView {
+        id: token.id.clone(),
+        name: token.name.clone(),
+        role: token.role,
+        expires_at: dates::format(token.expires),
+        issued_by: token.issued_by.clone(),
+    }
 }
 
 /// List automation tokens
-#[utoipa::path(get, path = "/admin/tokens", responses((status = 200, description = "tokens, without their secrets")))]
-async fn list_tokens(State(app): State<App>) -> ApiResult {
-    app.blocking(|app| Ok(Json(json!({"tokens": app.accounts.read()?.tokens.iter().map(shown).collect::<Value>()}))))
-        .await
+#[utoipa::path(get, path = "/admin/tokens", responses((status = 200, body = Tokens, description = "The tokens, without their secrets")))]
+async fn list_tokens(State(app): State<App>) -> Reply<Tokens> {
+    app.blocking(|app| Ok(Json(Tokens { tokens: app.accounts.read()?.tokens.iter().map(shown).collect() }))).await
 }
 
 /// Issue an automation token
 #[utoipa::path(post, path = "/admin/tokens", request_body = NewToken,
-    responses((status = 200, description = "token, shown only this once, with its id and expiresAt")))]
+    responses((status = 200, body = IssuedToken, description = "The token, shown only this once")))]
 async fn issue_token(
     State(app): State<App>,
     Extension(who): Extension<Principal>,
     Input(new): Input<NewToken>,
-) -> ApiResult {
+) -> Reply<IssuedToken> {
     // A token that could issue tokens would never really expire.
     if who.session.is_none() {
         return Err(ApiError::new(StatusCode::CONFLICT, "Only a logged-in user can issue a token"));
@@ -90,21 +112,19 @@ async fn issue_token(
             Ok(())
         })?;
         app.audit(&who.because(new.reason), "token.issue", &format!("{} ({})", token.name, token.role.name()));
-        let mut body = shown(&token);
-        body["token"] = secret.into();
-        Ok(Json(body))
+        Ok(Json(IssuedToken { about: shown(&token), token: secret }))
     })
     .await
 }
 
 /// Revoke an automation token
 #[utoipa::path(delete, path = "/admin/tokens/{id}", params(("id" = String, Path)),
-    responses((status = 200, description = "Revoked")))]
-async fn revoke_token(State(app): State<App>, Extension(who): Extension<Principal>, Name(id): Name) -> ApiResult {
+    responses((status = 200, body = Done, description = "Revoked")))]
+async fn revoke_token(State(app): State<App>, Extension(who): Extension<Principal>, Name(id): Name) -> Reply<Done> {
     app.blocking(move |app| {
         let revoked = app.accounts.change(|book| Ok(book.tokens.extract_if(.., |token| token.id == id).next()))?;
         app.audit(&who, "token.revoke", &revoked.ok_or_else(|| ApiError::not_found("There is no such token"))?.name);
-        Ok(Json(json!({"success": true})))
+        Ok(DONE)
     })
     .await
 }
