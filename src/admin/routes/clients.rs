@@ -1,21 +1,18 @@
 //! Clients and their API keys.
 
 use axum::extract::State;
-use axum::http::StatusCode;
 use axum::{Extension, Json};
-use serde::Deserialize;
-use serde_json::{Value, json};
+use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 use utoipa_axum::routes;
 
 use super::{Page, date};
 use crate::admin::auth::{Principal, Role};
 use crate::admin::extract::Input;
-use crate::admin::revocations::{Chosen, Edit, KeyStatus, Revoked};
+use crate::admin::revocations::{Chosen, KeyStatus};
 use crate::admin::route::Route;
-use crate::admin::{Admin, ApiError, ApiResult, App};
+use crate::admin::{ApiError, App, Reply};
 use crate::base::dates;
-use crate::base::invalid::Fault;
 use crate::config::change::NewKey;
 use crate::config::records::Provenance;
 use crate::identity::clients::Fingerprint;
@@ -25,15 +22,44 @@ pub fn routes() -> Vec<Route> {
         Route::needing(Role::Viewer, routes!(list_clients)),
         Route::needing(Role::Admin, routes!(add_key)),
         Route::needing(Role::Admin, routes!(change_keys)),
-        Route::needing(Role::Admin, routes!(revoke_keys)),
-        Route::needing(Role::Admin, routes!(restore_keys)),
     ]
+}
+
+#[derive(Serialize, ToSchema)]
+struct Clients {
+    clients: Vec<KeyView>,
+    /// How many keys there are, whatever the search
+    total: usize,
+    ranges: Vec<RangeView>,
+    tiers: Vec<String>,
+}
+
+#[derive(Serialize, ToSchema)]
+#[serde(rename_all = "camelCase")]
+struct KeyView {
+    client_name: String,
+    tier: Option<String>,
+    key_id: String,
+    active: bool,
+    status: KeyStatus,
+    source: Provenance,
+    expires: Option<String>,
+    /// Whether the client must sign its requests
+    signs: bool,
+}
+
+#[derive(Serialize, ToSchema)]
+#[serde(rename_all = "camelCase")]
+struct RangeView {
+    client_name: String,
+    cidr_range: String,
+    tier: Option<String>,
 }
 
 /// Every key, by its id, and every address range
 #[utoipa::path(get, path = "/admin/clients", params(Page),
-    responses((status = 200, description = "clients, total, ranges and tiers")))]
-async fn list_clients(State(app): State<App>, Input(page): Input<Page>) -> ApiResult {
+    responses((status = 200, body = Clients, description = "The keys and the ranges")))]
+async fn list_clients(State(app): State<App>, Input(page): Input<Page>) -> Reply<Clients> {
     app.blocking(move |app| {
         let snapshot = app.config().snapshot();
         let (ledger, now) = (app.ledger(), app.now());
@@ -42,33 +68,30 @@ async fn list_clients(State(app): State<App>, Input(page): Input<Page>) -> ApiRe
         let keys = keys.take(page.limit()?).map(|(id, key)| {
             let status = KeyStatus::of(*id, key, ledger, now);
             let mut secrets = clients.signing_secrets.get(&key.client.subject).into_iter().flatten();
-            json!({
-                "clientName": key.client.name,
-                "tier": tiers.name(key.client.tier),
-                "keyId": id.to_string(),
-                "active": matches!(status, KeyStatus::Active | KeyStatus::Expired),
-                "status": status,
-                "source": Provenance::of(key.is_recorded),
-                "expires": date(Some(key.expires)),
-                "signs": secrets.any(|secret| !ledger.is_withdrawn(secret.key, now)),
-            })
+            KeyView {
+                client_name: key.client.name.to_string(),
+                tier: tiers.name(key.client.tier).map(str::to_owned),
+                key_id: id.to_string(),
+                active: matches!(status, KeyStatus::Active | KeyStatus::Expired),
+                status,
+                source: Provenance::of(key.is_recorded),
+                expires: date(Some(key.expires)),
+                signs: secrets.any(|secret| !ledger.is_withdrawn(secret.key, now)),
+            }
         });
         let ranges =
             clients.ranges.entries().iter().filter(|(_, client)| page.wants(&[&client.name])).take(page.limit()?);
-        let ranges = ranges.map(|(range, client)| {
-            json!({
-                "clientName": client.name,
-                "cidrRange": range,
-                "tier": tiers.name(client.tier),
-            })
+        let ranges = ranges.map(|(range, client)| RangeView {
+            client_name: client.name.to_string(),
+            cidr_range: range.to_string(),
+            tier: tiers.name(client.tier).map(str::to_owned),
         });
-        let tier_names: Value = tiers.0.iter().map(|tier| tier.name.as_str()).collect();
-        Ok(Json(json!({
-            "clients": keys.collect::<Value>(),
-            "total": clients.keys.len(),
-            "ranges": ranges.collect::<Value>(),
-            "tiers": tier_names,
-        })))
+        Ok(Json(Clients {
+            clients: keys.collect(),
+            total: clients.keys.len(),
+            ranges: ranges.collect(),
+            tiers: tiers.0.iter().map(|tier| tier.name.clone()).collect(),
+        }))
     })
     .await
 }
@@ -87,23 +110,33 @@ struct KeyRequest {
     reason: Option<String>,
 }
 
+#[derive(Serialize, ToSchema)]
+#[serde(rename_all = "camelCase")]
+struct IssuedKey {
+    api_key: String,
+    key_id: String,
+    client_name: String,
+    tier: String,
+    signing_secret: Option<String>,
+}
+
 /// Make a key for a new or an existing client
 #[utoipa::path(post, path = "/admin/clients", request_body = KeyRequest,
-    responses((status = 200, description = "apiKey and any signingSecret, shown only this once, with keyId")))]
+    responses((status = 200, body = IssuedKey, description = "The key and any signing secret, shown only this once")))]
 async fn add_key(
     State(app): State<App>,
     Extension(who): Extension<Principal>,
     Input(asked): Input<KeyRequest>,
-) -> ApiResult {
+) -> Reply<IssuedKey> {
     let key = NewKey::generate(&asked.client_name, &asked.tier, asked.signing, asked.expires.as_deref())?;
     let id = Fingerprint::of(&key.api_key).to_string();
-    let body = json!({
-        "apiKey": key.api_key,
-        "keyId": id,
-        "clientName": key.client_name,
-        "tier": key.tier,
-        "signingSecret": key.signing_secret,
-    });
+    let body = IssuedKey {
+        api_key: key.api_key.clone(),
+        key_id: id.clone(),
+        client_name: key.client_name.clone(),
+        tier: key.tier.clone(),
+        signing_secret: key.signing_secret.clone(),
+    };
     app.edit(who.because(asked.reason), ("key.add", format!("{} {id}", key.client_name)), move |draft| {
         draft.add_key(&key)
     })
@@ -130,14 +163,21 @@ fn given<'de, D: serde::Deserializer<'de>>(field: D) -> Result<Option<String>, D
     Option::<String>::deserialize(field).map(|text| Some(text.unwrap_or_default()))
 }
 
+#[derive(Serialize, ToSchema)]
+struct ChangedKeys {
+    success: bool,
+    /// The ids of the keys
+    changed: Vec<String>,
+}
+
 /// Change the tier or the expiry of one key, or of all of a client's
 #[utoipa::path(patch, path = "/admin/clients", request_body = KeyChange,
-    responses((status = 200, description = "changed: the ids of the keys")))]
+    responses((status = 200, body = ChangedKeys, description = "In force")))]
 async fn change_keys(
     State(app): State<App>,
     Extension(who): Extension<Principal>,
     Input(asked): Input<KeyChange>,
-) -> ApiResult {
+) -> Reply<ChangedKeys> {
     let mut values = Vec::from_iter(asked.tier.map(|tier| ("tier", tier.trim().to_lowercase())));
     match asked.expires.as_deref().map(str::trim) {
         None => {}
@@ -153,85 +193,7 @@ async fn change_keys(
         app.change(&who.name, action, |editor| editor.change_keys(&chosen.ids, &values))?;
         let said: Vec<String> = values.iter().map(|(name, text)| format!("{name}={text}")).collect();
         app.audit(&who.because(asked.reason), action, &format!("{chosen} {}", said.join(" ")));
-        Ok(Json(json!({"success": true, "changed": chosen.names()})))
+        Ok(Json(ChangedKeys { success: true, changed: chosen.names() }))
     })
     .await
-}
-
-#[derive(Deserialize, ToSchema)]
-#[serde(rename_all = "camelCase")]
-struct Revocation {
-    /// Stands for all of the client's keys. Send `keyId` or `apiKey` in its place to name one
-    #[serde(
-        alias = "client_name",
-        alias = "name",
-        alias = "client",
-        alias = "keyId",
-        alias = "apiKey",
-        alias = "api_key"
-    )]
-    client_name: String,
-    reason: Option<String>,
-}
-
-/// Revoke one key, or all of a client's
-#[utoipa::path(delete, path = "/admin/clients", request_body = Revocation,
-    responses((status = 200, description = "revoked: the ids of the keys; saved; and warnings, if their rows could not be made inactive")))]
-async fn revoke_keys(
-    State(app): State<App>,
-    Extension(who): Extension<Principal>,
-    Input(asked): Input<Revocation>,
-) -> ApiResult {
-    app.blocking(move |app| {
-        // A row that was saved a moment ago must not escape.
-        app.config().refresh();
-        let chosen = Chosen::named(&asked.client_name, &app.config().snapshot())?;
-        revoke(app, &who.because(asked.reason), &chosen)
-    })
-    .await
-}
-
-/// Undo the revocation of one key, or of all of a client's
-#[utoipa::path(post, path = "/admin/clients/restore", request_body = Revocation,
-    responses((status = 200, description = "restored: the ids of the keys, which work again; and saved")))]
-async fn restore_keys(
-    State(app): State<App>,
-    Extension(who): Extension<Principal>,
-    Input(asked): Input<Revocation>,
-) -> ApiResult {
-    app.blocking(move |app| {
-        app.config().refresh();
-        let chosen = Chosen::to_restore(&asked.client_name, &app.config().snapshot(), app.ledger(), app.now())?;
-        restore(app, &who.because(asked.reason), &chosen)
-    })
-    .await
-}
-
-pub(super) fn revoke(app: &Admin, who: &Principal, chosen: &Chosen) -> ApiResult {
-    let action = "key.revoke";
-    // A fleet has the ledger in common, so no row need say it again.
-    let edit_row = |edit: Edit<'_>| if app.fleet().is_some() { Ok(()) } else { app.change(&who.name, action, edit) };
-    let Revoked { saved, unedited } = chosen.revoke(app.ledger(), (&who.name, &who.reason), app.now(), edit_row)?;
-    app.catch_up();
-    app.audit(who, action, &chosen.to_string());
-    let warnings = match unedited {
-        None => json!([]),
-        Some(error) if saved => {
-            json!([{"type": Fault::RevokedKey, "message": format!("The file is unchanged: {error}")}])
-        }
-        Some(error) => {
-            let message = format!("The key is refused, but that is saved nowhere and may end with a restart: {error}");
-            return Err(ApiError::new(StatusCode::CONFLICT, message));
-        }
-    };
-    Ok(Json(json!({"success": true, "revoked": chosen.names(), "saved": saved, "warnings": warnings})))
-}
-
-pub(super) fn restore(app: &Admin, who: &Principal, chosen: &Chosen) -> ApiResult {
-    let (action, config) = ("key.restore", app.config());
-    let saved =
-        chosen.restore(&config.snapshot(), app.ledger(), app.now(), |edit| app.change(&who.name, action, edit))?;
-    app.catch_up();
-    app.audit(who, action, &chosen.to_string());
-    Ok(Json(json!({"success": true, "restored": chosen.names(), "saved": saved})))
 }
