@@ -2,19 +2,20 @@
 
 use axum::extract::State;
 use axum::{Extension, Json};
-use serde::Deserialize;
-use serde_json::{Value, json};
+use serde::{Deserialize, Serialize};
+use serde_json::Value;
 use utoipa::ToSchema;
 use utoipa_axum::routes;
 
-use super::{Page, clients, date};
+use super::revocations::{self, Restoration, Revocation};
+use super::{Page, date};
 use crate::admin::auth::{Principal, Role};
 use crate::admin::extract::Input;
 use crate::admin::revocations::Chosen;
 use crate::admin::route::Route;
-use crate::admin::{Admin, ApiError, ApiResult, App};
-use crate::base::clip;
+use crate::admin::{Admin, ApiError, App, Reply};
 use crate::base::clock::DAY;
+use crate::base::{clip, dates};
 use crate::identity::blocks::{Block, BlockKind};
 use crate::identity::clients::Fingerprint;
 
@@ -42,46 +43,89 @@ struct BlockRequest {
     expiry: Option<String>,
 }
 
-fn shown(app: &Admin, block: &Block) -> Value {
+#[derive(Serialize, ToSchema)]
+#[serde(rename_all = "camelCase")]
+struct BlockView {
+    source: String,
+    #[serde(rename = "type")]
+    kind: BlockKind,
+    reason: String,
+    added_date: String,
+    expiry: Option<String>,
+    added_by: String,
+    /// For a key, its client's name
+    key_of: Option<String>,
+}
+
+#[derive(Serialize, ToSchema)]
+struct Blocks {
+    blocks: Vec<BlockView>,
+    revocations: Vec<BlockView>,
+}
+
+/// `saved` says whether the change has reached the disk.
+#[derive(Serialize, ToSchema)]
+#[serde(untagged)]
+enum Placed {
+    Revocation {
+        #[serde(flatten)]
+        revocation: Revocation,
+        block: BlockView,
+    },
+    Block {
+        success: bool,
+        saved: bool,
+        block: BlockView,
+    },
+}
+
+#[derive(Serialize, ToSchema)]
+#[serde(untagged)]
+enum Lifted {
+    Revocation(Restoration),
+    Block { success: bool, saved: bool },
+}
+
+fn shown(app: &Admin, block: &Block) -> BlockView {
     let snapshot = app.config().peek();
     let is_key = matches!(block.kind, BlockKind::ApiKey | BlockKind::RevokedKey);
     let owner = snapshot.clients.keys.get(&Fingerprint::of_key_or_id(&block.source)).filter(|_| is_key);
-    json!({
-        "source": block.source,
-        "type": block.kind,
-        "reason": block.reason,
-        "addedDate": date(Some(block.added_at)),
-        "expiry": date(block.expires),
-        "addedBy": block.added_by,
-        "keyOf": owner.map(|key| &key.client.name),
-    })
+    BlockView {
+        source: block.source.clone(),
+        kind: block.kind,
+        reason: block.reason.clone(),
+        added_date: dates::format(block.added_at),
+        expiry: date(block.expires),
+        added_by: block.added_by.clone(),
+        key_of: owner.map(|key| key.client.name.to_string()),
+    }
 }
 
 /// The blocks in force, newest first
 #[utoipa::path(get, path = "/admin/blocks", params(Page),
-    responses((status = 200, description = "blocks, and the fleet's key revocations")))]
-async fn list_blocks(State(app): State<App>, Input(page): Input<Page>) -> ApiResult {
+    responses((status = 200, body = Blocks, description = "The blocks, and the revocations of keys")))]
+async fn list_blocks(State(app): State<App>, Input(page): Input<Page>) -> Reply<Blocks> {
     app.blocking(move |app| {
         let (all, limit) = (app.ledger().in_force(app.now()), page.limit()?);
-        let list = |revoked: bool| -> Value {
+        let list = |revoked: bool| {
             let wanted = |block: &&Block| {
                 (block.kind == BlockKind::RevokedKey) == revoked && page.wants(&[&block.source, &block.reason])
             };
             all.iter().filter(wanted).take(limit).map(|block| shown(app, block)).collect()
         };
-        Ok(Json(json!({"blocks": list(false), "revocations": list(true)})))
+        Ok(Json(Blocks { blocks: list(false), revocations: list(true) }))
     })
     .await
 }
 
 /// Block an address, a range, a key or a client
 #[utoipa::path(post, path = "/admin/blocks", request_body = BlockRequest,
-    responses((status = 200, description = "The block, and whether it was saved to disk")))]
+    responses((status = 200, body = Placed, description = "In force")))]
 async fn place_block(
     State(app): State<App>,
     Extension(who): Extension<Principal>,
     Input(asked): Input<BlockRequest>,
-) -> ApiResult {
+) -> Reply<Placed> {
     let (kind, source) = asked.kind.unwrap_or(BlockKind::Ip).canonical(&asked.source)?;
     let (who, duration) = (who.because(asked.reason), super::duration(asked.duration.as_ref(), 100..=3650 * DAY)?);
     if kind == BlockKind::RevokedKey {
@@ -92,9 +136,9 @@ async fn place_block(
         return app
             .blocking(move |app| {
                 let id = Fingerprint::of_key_or_id(&source);
-                let mut reply = clients::revoke(app, &who, &Chosen::key(id))?;
-                reply["block"] = shown(app, &Block::on_revoked_key(id, &who.name, &who.reason, app.now()));
-                Ok(reply)
+                let revocation = revocations::revoke(app, &who, &Chosen::key(id))?;
+                let block = shown(app, &Block::on_revoked_key(id, &who.name, &who.reason, app.now()));
+                Ok(Json(Placed::Revocation { revocation, block }))
             })
             .await;
     }
@@ -110,19 +154,19 @@ async fn place_block(
         };
         let saved = app.ledger().impose(vec![block.clone()], now)?;
         app.audit(&who, "block.add", &format!("{} {}", kind.name(), block.source));
-        Ok(Json(json!({"success": true, "saved": saved, "block": shown(app, &block)})))
+        Ok(Json(Placed::Block { success: true, saved, block: shown(app, &block) }))
     })
     .await
 }
 
 /// Lift a block
 #[utoipa::path(delete, path = "/admin/blocks", request_body = BlockRequest,
-    responses((status = 200, description = "Lifted, and whether that was saved to disk")))]
+    responses((status = 200, body = Lifted, description = "Lifted")))]
 async fn lift_block(
     State(app): State<App>,
     Extension(who): Extension<Principal>,
     Input(asked): Input<BlockRequest>,
-) -> ApiResult {
+) -> Reply<Lifted> {
     let who = who.because(asked.reason);
     let absent = || ApiError::not_found("There is no such block");
     app.blocking(move |app| {
@@ -132,13 +176,13 @@ async fn lift_block(
             if !app.ledger().is_withdrawn(id, app.now()) {
                 return Err(absent());
             }
-            return clients::restore(app, &who, &Chosen::key(id));
+            return Ok(Json(Lifted::Revocation(revocations::restore(app, &who, &Chosen::key(id))?)));
         }
         let kinds = asked.kind.map_or(vec![BlockKind::Ip, BlockKind::Client, BlockKind::ApiKey], |kind| vec![kind]);
         for (kind, source) in kinds.into_iter().filter_map(|kind| kind.canonical(&asked.source).ok()) {
             if let Some(saved) = app.ledger().lift(kind, &source, app.now()) {
                 app.audit(&who, "block.remove", &format!("{} {source}", kind.name()));
-                return Ok(Json(json!({"success": true, "saved": saved})));
+                return Ok(Json(Lifted::Block { success: true, saved }));
             }
         }
         Err(absent())

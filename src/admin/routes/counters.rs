@@ -4,15 +4,15 @@ use std::collections::BTreeMap;
 
 use axum::extract::State;
 use axum::{Extension, Json};
-use serde::Deserialize;
-use serde_json::{Map, Value, json};
+use serde::{Deserialize, Serialize};
+use serde_json::{Map, Value};
 use utoipa::ToSchema;
 use utoipa_axum::routes;
 
 use crate::admin::auth::{Principal, Role};
 use crate::admin::extract::{Input, Name};
 use crate::admin::route::Route;
-use crate::admin::{ApiError, ApiResult, App};
+use crate::admin::{ApiError, App, Reply};
 use crate::base::clip;
 use crate::base::invalid::{Fault, quoted, suggest};
 use crate::base::{dates, values};
@@ -20,7 +20,7 @@ use crate::config::Snapshot;
 use crate::config::read::{TIER_WINDOWS, json::text_of};
 use crate::identity::networks;
 use crate::limit::MAX_LIMIT;
-use crate::pipeline::explain::{Question, client_named};
+use crate::pipeline::explain::{CounterView, Explanation, Question, client_named};
 use crate::policy::Part;
 
 pub fn routes() -> Vec<Route> {
@@ -33,33 +33,58 @@ pub fn routes() -> Vec<Route> {
     ]
 }
 
+#[derive(Serialize, ToSchema)]
+#[serde(rename_all = "camelCase")]
+struct Standing {
+    client_name: String,
+    is_address: bool,
+    tier: Option<String>,
+    /// The tier's counters, by the name of their window
+    #[serde(serialize_with = "by_window")]
+    #[schema(value_type = BTreeMap<String, CounterView>)]
+    windows: Vec<CounterView>,
+    /// Those of other policies that are in use
+    counters: Vec<CounterView>,
+    addresses: Vec<Sighting>,
+}
+
+fn by_window<S: serde::Serializer>(counters: &[CounterView], serializer: S) -> Result<S::Ok, S::Error> {
+    serializer.collect_map(counters.iter().map(|counter| (&counter.window, counter)))
+}
+
+#[derive(Serialize, ToSchema)]
+#[serde(rename_all = "camelCase")]
+struct Sighting {
+    ip: String,
+    first_seen: String,
+    last_seen: String,
+    seen_count: u64,
+}
+
 /// Where a client, an address or another counted value stands
 #[utoipa::path(get, path = "/admin/rate-limits/{client}", params(("client" = String, Path)),
-    responses((status = 200, description = "clientName, tier, windows, counters and addresses")))]
-async fn standing(State(app): State<App>, Name(name): Name) -> ApiResult {
+    responses((status = 200, body = Standing, description = "Its counters, and where it was seen")))]
+async fn standing(State(app): State<App>, Name(name): Name) -> Reply<Standing> {
     let snapshot = app.config().snapshot();
     let standing = app.pipeline.standing(&snapshot, &name).await?;
     if standing.client.is_none() && !standing.is_address && standing.counters.is_empty() {
         return Err(ApiError::not_found(format!("There is no client or counter called {}", quoted(&name))));
     }
     app.blocking(move |app| {
-        let windows = standing.tier_windows.iter().map(|counter| (counter.window.clone(), json!(counter)));
-        let addresses = app.records().learned.of(&name).into_iter().take(100).map(|(address, seen)| {
-            json!({
-                "ip": address,
-                "firstSeen": dates::format(seen.first),
-                "lastSeen": dates::format(seen.last),
-                "seenCount": seen.count,
-            })
+        let addresses = app.records().learned.of(&name).into_iter().take(100).map(|(address, seen)| Sighting {
+            ip: address.to_string(),
+            first_seen: dates::format(seen.first),
+            last_seen: dates::format(seen.last),
+            seen_count: seen.count,
         });
-        Ok(Json(json!({
-            "clientName": name,
-            "isAddress": standing.is_address && standing.client.is_none(),
-            "tier": snapshot.tiers.name(standing.client.and_then(|client| client.tier)),
-            "windows": windows.collect::<Value>(),
-            "counters": standing.counters,
-            "addresses": addresses.collect::<Value>(),
-        })))
+        Ok(Json(Standing {
+            is_address: standing.is_address && standing.client.is_none(),
+            tier: snapshot.tiers.name(standing.client.and_then(|client| client.tier)).map(str::to_owned),
+            windows: standing.tier_windows,
+            counters: standing.counters,
+            addresses: addresses.collect(),
+            client_name: name,
+        }))
     })
     .await
 }
@@ -70,20 +95,28 @@ pub struct Reason {
     pub reason: Option<String>,
 }
 
+#[derive(Serialize, ToSchema)]
+#[serde(rename_all = "camelCase")]
+struct Reset {
+    success: bool,
+    client_name: String,
+    counters_reset: u64,
+}
+
 /// Clear every counter of a client, an address or another counted value
 #[utoipa::path(post, path = "/admin/rate-limits/{client}/reset", params(("client" = String, Path)),
-    request_body = Option<Reason>, responses((status = 200, description = "countersReset")))]
+    request_body = Option<Reason>, responses((status = 200, body = Reset, description = "Cleared")))]
 async fn reset(
     State(app): State<App>,
     Extension(who): Extension<Principal>,
     Name(name): Name,
     Input(why): Input<Reason>,
-) -> ApiResult {
+) -> Reply<Reset> {
     let removed = app.pipeline.counters.reset(crate::pipeline::reset::named(&app.config().snapshot(), &name)).await?;
     app.blocking(move |app| {
         let target = without_secret(&app.config().snapshot(), &name);
         app.audit(&who.because(why.reason), "counters.reset", &target);
-        Ok(Json(json!({"success": true, "clientName": name, "countersReset": removed})))
+        Ok(Json(Reset { success: true, client_name: name, counters_reset: removed as u64 }))
     })
     .await
 }
@@ -99,27 +132,42 @@ fn without_secret(snapshot: &Snapshot, value: &str) -> String {
     if is_public { value.to_owned() } else { format!("{}…", clip(value, (value.len() / 4).min(4))) }
 }
 
+/// A window with no limit is absent.
+#[derive(Serialize, ToSchema)]
+struct TierLimits {
+    tier: String,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    second: Option<u64>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    minute: Option<u64>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    hour: Option<u64>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    day: Option<u64>,
+}
+
 /// A tier's limits
 #[utoipa::path(get, path = "/admin/rate-limits/tier/{tier}", params(("tier" = String, Path)),
-    responses((status = 200, description = "tier, second, minute, hour and day")))]
-async fn get_tier(State(app): State<App>, Name(name): Name) -> ApiResult {
+    responses((status = 200, body = TierLimits, description = "The tier")))]
+async fn get_tier(State(app): State<App>, Name(name): Name) -> Reply<TierLimits> {
     let snapshot = app.config().snapshot();
     let tier = &snapshot.tiers.0[usize::from(snapshot.tiers.find(&name).map_err(ApiError::not_found)?)];
-    let limits = tier.rates.iter().map(|rate| (rate.window.to_string(), rate.limit.into()));
-    Ok(Json([("tier".to_owned(), Value::from(tier.name.as_str()))].into_iter().chain(limits).collect()))
+    let limit = |window| tier.rates.iter().find(|rate| rate.window.to_string() == window).map(|rate| rate.limit);
+    let [second, minute, hour, day] = TIER_WINDOWS.map(|(window, _)| limit(window));
+    Ok(Json(TierLimits { tier: tier.name.clone(), second, minute, hour, day }))
 }
 
 /// Change a tier's limits
 ///
 /// Send any of `second`, `minute`, `hour` and `day`. `null` removes that window.
 #[utoipa::path(put, path = "/admin/rate-limits/tier/{tier}", params(("tier" = String, Path)),
-    request_body = BTreeMap<String, Option<u64>>, responses((status = 200, description = "The tier as it now is")))]
+    request_body = BTreeMap<String, Option<u64>>, responses((status = 200, body = TierLimits, description = "The tier as it now is")))]
 async fn put_tier(
     State(app): State<App>,
     Extension(who): Extension<Principal>,
     Name(name): Name,
     Input(mut body): Input<Map<String, Value>>,
-) -> ApiResult {
+) -> Reply<TierLimits> {
     let who = who.because(body.remove("reason").as_ref().map(text_of).transpose()?);
     body.remove("tier");
     let mut limits = Vec::new();
@@ -151,8 +199,8 @@ struct ExplainRequest {
 
 /// Run a described request through the pipeline without charging it
 #[utoipa::path(post, path = "/admin/explain", request_body = ExplainRequest,
-    responses((status = 200, description = "decision, reason, client, lists, and layers with their candidates and counters")))]
-async fn explain(State(app): State<App>, Input(asked): Input<ExplainRequest>) -> ApiResult {
+    responses((status = 200, body = Explanation, description = "The decision, and how each policy fared")))]
+async fn explain(State(app): State<App>, Input(asked): Input<ExplainRequest>) -> Reply<Explanation> {
     let ExplainRequest { method, path, ip, headers, body, client } = asked;
     let question = Question {
         method: method.unwrap_or_else(|| "GET".to_owned()),
@@ -162,5 +210,5 @@ async fn explain(State(app): State<App>, Input(asked): Input<ExplainRequest>) ->
         body,
         client,
     };
-    Ok(Json(json!(app.pipeline.explain(&app.config().snapshot(), &question, true).await?)))
+    Ok(Json(app.pipeline.explain(&app.config().snapshot(), &question, true).await?))
 }
