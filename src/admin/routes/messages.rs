@@ -2,8 +2,7 @@
 
 use axum::extract::State;
 use axum::{Extension, Json};
-use serde::Deserialize;
-use serde_json::json;
+use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 use utoipa_axum::routes;
 
@@ -11,9 +10,9 @@ use super::counters::Reason;
 use crate::admin::auth::{Principal, Role};
 use crate::admin::extract::{Input, Name};
 use crate::admin::route::Route;
-use crate::admin::{ApiError, ApiResult, App};
+use crate::admin::{ApiError, App, Reply};
 use crate::base::invalid::{not_a, quoted};
-use crate::config::records::Topic;
+use crate::config::records::{Provenance, Topic};
 
 pub fn routes() -> Vec<Route> {
     vec![
@@ -24,10 +23,23 @@ pub fn routes() -> Vec<Route> {
     ]
 }
 
+#[derive(Serialize, ToSchema)]
+#[serde(rename_all = "camelCase")]
+struct MessageView {
+    block_type: String,
+    message_template: String,
+    description: String,
+    body_template: Option<String>,
+    content_type: String,
+    is_custom: bool,
+    source: Provenance,
+    contact_email: String,
+}
+
 /// A refusal's template
 #[utoipa::path(get, path = "/admin/error-messages/{type}", params(("type" = String, Path)),
-    responses((status = 200, description = "blockType, messageTemplate, bodyTemplate, contentType, isCustom and contactEmail")))]
-async fn get_message(State(app): State<App>, Name(kind): Name) -> ApiResult {
+    responses((status = 200, body = MessageView, description = "The template")))]
+async fn get_message(State(app): State<App>, Name(kind): Name) -> Reply<MessageView> {
     let (snapshot, kind) = (app.config().snapshot(), kind.to_lowercase());
     let is_named = || snapshot.policies.all().iter().any(|policy| policy.message.as_ref() == Some(&kind));
     if !snapshot.messages.by_type.contains_key(&kind) && !is_named() {
@@ -36,19 +48,19 @@ async fn get_message(State(app): State<App>, Name(kind): Name) -> ApiResult {
     Ok(shown(&app, &kind))
 }
 
-fn shown(app: &App, kind: &str) -> Json<serde_json::Value> {
+fn shown(app: &App, kind: &str) -> Json<MessageView> {
     let snapshot = app.config().peek();
     let message = snapshot.messages.get(kind);
-    Json(json!({
-        "blockType": kind,
-        "messageTemplate": message.text.text,
-        "description": message.description,
-        "bodyTemplate": message.body.as_ref().map(|body| &body.text),
-        "contentType": message.content_type,
-        "isCustom": message.is_custom,
-        "source": snapshot.source_of(Topic::Message, kind),
-        "contactEmail": snapshot.settings.contact_email,
-    }))
+    Json(MessageView {
+        block_type: kind.to_owned(),
+        message_template: message.text.text.clone(),
+        description: message.description.clone(),
+        body_template: message.body.as_ref().map(|body| body.text.clone()),
+        content_type: message.content_type.clone(),
+        is_custom: message.is_custom,
+        source: snapshot.source_of(Topic::Message, kind),
+        contact_email: snapshot.settings.contact_email.clone(),
+    })
 }
 
 /// Fields that are absent stay as they are.
@@ -65,13 +77,13 @@ struct MessageRequest {
 
 /// Set a refusal's template
 #[utoipa::path(put, path = "/admin/error-messages/{type}", params(("type" = String, Path)),
-    request_body = MessageRequest, responses((status = 200, description = "The template as it now is")))]
+    request_body = MessageRequest, responses((status = 200, body = MessageView, description = "The template as it now is")))]
 async fn put_message(
     State(app): State<App>,
     Extension(who): Extension<Principal>,
     Name(kind): Name,
     Input(asked): Input<MessageRequest>,
-) -> ApiResult {
+) -> Reply<MessageView> {
     let fields = [
         ("message_template", Some(asked.message_template)),
         ("description", asked.description),
@@ -84,17 +96,22 @@ async fn put_message(
 
 /// Go back to the built-in text
 #[utoipa::path(post, path = "/admin/error-messages/{type}/reset", params(("type" = String, Path)),
-    request_body = Option<Reason>, responses((status = 200, description = "The template as it now is")))]
+    request_body = Option<Reason>, responses((status = 200, body = MessageView, description = "The template as it now is")))]
 async fn reset_message(
     State(app): State<App>,
     Extension(who): Extension<Principal>,
     Name(kind): Name,
     Input(why): Input<Reason>,
-) -> ApiResult {
+) -> Reply<MessageView> {
     set(app, who.because(why.reason), &kind, None).await
 }
 
-async fn set(app: App, who: Principal, kind: &str, values: Option<crate::config::format::Values>) -> ApiResult {
+async fn set(
+    app: App,
+    who: Principal,
+    kind: &str,
+    values: Option<crate::config::format::Values>,
+) -> Reply<MessageView> {
     let (kind, action) = (kind.trim().to_lowercase(), if values.is_some() { "message.set" } else { "message.reset" });
     let edited = kind.clone();
     app.edit(who, (action, kind.clone()), move |draft| draft.set_message(&edited, values.as_ref())).await?;
@@ -107,20 +124,27 @@ struct ContactRequest {
     reason: Option<String>,
 }
 
+#[derive(Serialize, ToSchema)]
+#[serde(rename_all = "camelCase")]
+struct Contact {
+    success: bool,
+    contact_email: String,
+}
+
 /// Set what `{{contactEmail}}` stands for
 #[utoipa::path(put, path = "/admin/error-messages/contact-email", request_body = ContactRequest,
-    responses((status = 200, description = "contactEmail")))]
+    responses((status = 200, body = Contact, description = "In force")))]
 async fn put_contact_email(
     State(app): State<App>,
     Extension(who): Extension<Principal>,
     Input(asked): Input<ContactRequest>,
-) -> ApiResult {
+) -> Reply<Contact> {
     let email = asked.email.trim().to_owned();
     let has_parts = email.split_once('@').is_some_and(|(user, domain)| !user.is_empty() && !domain.is_empty());
     if !has_parts || email.len() > 254 || email.contains(|c: char| c.is_whitespace() || c.is_control()) {
         return Err(not_a(&email, "an email address", "write it like help@example.com").into());
     }
-    let body = json!({"success": true, "contactEmail": email});
+    let body = Contact { success: true, contact_email: email.clone() };
     app.edit(who.because(asked.reason), ("contact_email.set", email.clone()), move |draft| {
         draft.set_contact_email(&email)
     })

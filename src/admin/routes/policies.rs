@@ -1,25 +1,29 @@
 //! Policies: listing, editing and validating.
 
+use std::collections::BTreeMap;
+
 use axum::extract::State;
 use axum::{Extension, Json};
-use serde::Deserialize;
-use serde_json::{Map, Value, json};
-use utoipa::IntoParams;
+use serde::{Deserialize, Serialize};
+use serde_json::{Map, Value};
+use utoipa::{IntoParams, ToSchema};
 use utoipa_axum::routes;
 
 use super::counters::Reason;
-use super::{Page, changed};
+use super::{Changed, Page, changed};
 use crate::admin::auth::{Principal, Role};
+use crate::admin::error::ErrorBody;
 use crate::admin::extract::{Input, Name, RawBody};
 use crate::admin::revocations::warn_of_revoked_rows;
 use crate::admin::route::Route;
-use crate::admin::{ApiError, ApiResult, App};
+use crate::admin::{ApiError, App, Reply};
 use crate::base::invalid::{Fault, quoted, suggest};
 use crate::base::values;
-use crate::config::FileKind;
 use crate::config::format::Schema;
 use crate::config::read::json::{self, DocumentKind, text_of};
 use crate::config::records::{Provenance, Topic};
+use crate::config::{FileKind, Verdict};
+use crate::observe::Counts;
 use crate::policy::{Origin, Policy};
 
 /// What a listing adds to a policy's own fields. They are ignored when it is sent back.
@@ -34,15 +38,45 @@ pub fn routes() -> Vec<Route> {
     ]
 }
 
+#[derive(Serialize, ToSchema)]
+struct Policies {
+    policies: Vec<PolicyView>,
+    /// How many there are, whatever the search
+    total: usize,
+    tiers: Vec<TierView>,
+    version: u64,
+}
+
+#[derive(Serialize, ToSchema)]
+struct PolicyView {
+    id: String,
+    score: Option<u32>,
+    /// Its file and line, or `fleet record`
+    source: Option<String>,
+    counts: Counts,
+    summary: Option<String>,
+    /// The other fields, as they are written
+    #[serde(flatten)]
+    written: BTreeMap<String, String>,
+}
+
+#[derive(Serialize, ToSchema)]
+struct TierView {
+    tier: String,
+    summary: String,
+    source: Provenance,
+    counts: Counts,
+}
+
 /// Every policy as it is written, with its score and counts
 #[utoipa::path(get, path = "/admin/policies", params(Page),
-    responses((status = 200, description = "policies, total, tiers and version")))]
-async fn list_policies(State(app): State<App>, Input(page): Input<Page>) -> ApiResult {
+    responses((status = 200, body = Policies, description = "The policies and the tiers")))]
+async fn list_policies(State(app): State<App>, Input(page): Input<Page>) -> Reply<Policies> {
     app.blocking(move |app| {
         let (snapshot, records) = (app.config().snapshot(), app.records());
         let compiled: crate::base::Map<&str, &Policy> =
             snapshot.policies.all().iter().map(|policy| (&*policy.id, policy)).collect();
-        let counts = |id: &str| json!(records.totals.policies.get(id).copied().unwrap_or_default());
+        let counts = |id: &str| records.totals.policies.get(id).copied().unwrap_or_default();
         let wanted = snapshot
             .definitions
             .iter()
@@ -57,44 +91,40 @@ async fn list_policies(State(app): State<App>, Input(page): Input<Page>) -> ApiR
                 Provenance::Record => Some("fleet record".to_owned()),
                 Provenance::File => file,
             };
-            let reported = [
-                json!(row.id),
-                json!(policy.map(|policy| policy.score())),
-                json!(file),
-                counts(&row.id),
-                json!(policy.map(|policy| policy.describe_limits())),
-            ];
-            let written = row.fields.iter().map(|(name, text)| (*name, json!(text)));
-            REPORTED_FIELDS.into_iter().zip(reported).chain(written).collect::<Value>()
+            let written = row.fields.iter().filter(|(name, _)| *name != "id");
+            PolicyView {
+                id: row.id.clone(),
+                score: policy.map(|policy| policy.score()),
+                source: file,
+                counts: counts(&row.id),
+                summary: policy.map(|policy| policy.describe_limits()),
+                written: written.map(|(name, text)| ((*name).to_owned(), text.clone())).collect(),
+            }
         });
         let tiers = snapshot.policies.all().iter().filter(|policy| policy.origin == Origin::Tier).map(|policy| {
-            json!({
-                "tier": snapshot.tiers.name(policy.matcher.tier),
-                "summary": policy.describe_limits(),
-                "source": snapshot.source_of(Topic::Tier, snapshot.tiers.name(policy.matcher.tier).unwrap_or("")),
-                "counts": counts(&policy.id),
-            })
+            let tier = snapshot.tiers.name(policy.matcher.tier).unwrap_or("");
+            TierView {
+                tier: tier.to_owned(),
+                summary: policy.describe_limits(),
+                source: snapshot.source_of(Topic::Tier, tier),
+                counts: counts(&policy.id),
+            }
         });
         let (total, version) = (snapshot.definitions.len(), app.config().stats().current_version);
-        Ok(Json(json!({
-            "policies": policies.collect::<Value>(),
-            "total": total,
-            "tiers": tiers.collect::<Value>(),
-            "version": version,
-        })))
+        Ok(Json(Policies { policies: policies.collect(), total, tiers: tiers.collect(), version }))
     })
     .await
 }
 
 /// Create a policy, or replace all of its fields
 #[utoipa::path(put, path = "/admin/policies/{id}", params(("id" = String, Path)),
-    request_body = BTreeMap<String, String>, responses((status = 200, description = "On disk and in force")))]
+    request_body = BTreeMap<String, String>, responses((status = 200, body = Changed, description = "On disk and in force")))]
 async fn put_policy(
     State(app): State<App>,
     Extension(who): Extension<Principal>,
     Name(id): Name,
     Input(mut body): Input<Map<String, Value>>,
-) -> ApiResult {
+) -> Reply<Changed> {
     let who = who.because(body.remove("reason").as_ref().map(text_of).transpose()?);
     let (schema, mut fields) = (Schema::of(FileKind::Policies), Vec::new());
     for (name, value) in body.iter().filter(|(name, _)| !REPORTED_FIELDS.contains(&name.as_str())) {
@@ -122,13 +152,13 @@ async fn put_policy(
 
 /// Delete a policy
 #[utoipa::path(delete, path = "/admin/policies/{id}", params(("id" = String, Path)),
-    request_body = Option<Reason>, responses((status = 200, description = "On disk and in force")))]
+    request_body = Option<Reason>, responses((status = 200, body = Changed, description = "On disk and in force")))]
 async fn delete_policy(
     State(app): State<App>,
     Extension(who): Extension<Principal>,
     Name(id): Name,
     Input(why): Input<Reason>,
-) -> ApiResult {
+) -> Reply<Changed> {
     app.edit(who.because(why.reason), ("policy.delete", id.clone()), move |draft| draft.delete_policy(&id)).await?;
     changed(&app)
 }
@@ -143,8 +173,8 @@ struct DocumentType {
 
 /// Check the files on disk, or a JSON document, without using them
 #[utoipa::path(post, path = "/admin/policies/validate", params(DocumentType), request_body = Option<Object>,
-    responses((status = 200, description = "valid, errors and warnings"), (status = 400, description = "The same, when it is not valid")))]
-async fn validate(State(app): State<App>, uri: axum::http::Uri, RawBody(body): RawBody) -> ApiResult {
+    responses((status = 200, body = Verdict, description = "Valid"), (status = 400, body = ErrorBody, description = "Not valid")))]
+async fn validate(State(app): State<App>, uri: axum::http::Uri, RawBody(body): RawBody) -> Reply<Verdict> {
     let asked = axum::extract::Query::<DocumentType>::try_from_uri(&uri).map_err(ApiError::bad_request)?;
     let kind = asked.kind.as_deref().map(values::variant::<DocumentKind>).transpose()?;
     if kind.is_none() && !matches!(body.trim_ascii(), b"" | b"{}") {

@@ -2,18 +2,19 @@
 
 use axum::extract::State;
 use axum::{Extension, Json};
-use serde::Deserialize;
-use serde_json::{Value, json};
+use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 use utoipa_axum::routes;
 
-use super::changed;
 use super::counters::Reason;
+use super::{Changed, changed};
 use crate::admin::auth::{Principal, Role};
+use crate::admin::error::ErrorBody;
 use crate::admin::extract::{Input, Name};
 use crate::admin::route::Route;
-use crate::admin::{ApiError, ApiResult, App};
+use crate::admin::{ApiError, App, Reply};
 use crate::base::{dates, values};
+use crate::config::change::ReloadStats;
 
 pub fn routes() -> Vec<Route> {
     vec![
@@ -27,8 +28,12 @@ pub fn routes() -> Vec<Route> {
 
 /// Load the files now
 #[utoipa::path(post, path = "/admin/policies/reload", request_body = Option<Reason>,
-    responses((status = 200, description = "version and warnings"), (status = 400, description = "Refused, with the errors")))]
-async fn reload(State(app): State<App>, Extension(who): Extension<Principal>, Input(why): Input<Reason>) -> ApiResult {
+    responses((status = 200, body = Changed, description = "In force"), (status = 400, body = ErrorBody, description = "Refused, with the errors")))]
+async fn reload(
+    State(app): State<App>,
+    Extension(who): Extension<Principal>,
+    Input(why): Input<Reason>,
+) -> Reply<Changed> {
     app.blocking(move |app| {
         let version = app.config().reload(&who.name)?.current_version;
         app.audit(&who.because(why.reason), "config.reload", &format!("version {version}"));
@@ -47,12 +52,12 @@ struct RollbackRequest {
 
 /// Write an earlier version's files back, or in a fleet its records, as a new version
 #[utoipa::path(post, path = "/admin/policies/rollback", request_body = Option<RollbackRequest>,
-    responses((status = 200, description = "version and warnings"), (status = 400, description = "That version is not kept, or is no longer valid")))]
+    responses((status = 200, body = Changed, description = "In force"), (status = 400, body = ErrorBody, description = "That version is not kept, or is no longer valid")))]
 async fn rollback(
     State(app): State<App>,
     Extension(who): Extension<Principal>,
     Input(asked): Input<RollbackRequest>,
-) -> ApiResult {
+) -> Reply<Changed> {
     app.blocking(move |app| {
         let restored = match app.fleet() {
             Some(fleet) => fleet.keeper.rollback(&who.name, asked.version)?,
@@ -67,36 +72,64 @@ async fn rollback(
 
 /// How reloads have gone since the start
 #[utoipa::path(get, path = "/admin/policies/stats",
-    responses((status = 200, description = "totalReloads, successfulReloads, failedReloads, currentVersion, lastReloadMs, errors and warnings")))]
-async fn reload_stats(State(app): State<App>) -> Json<Value> {
-    Json(json!(app.reload_stats()))
+    responses((status = 200, body = ReloadStats, description = "The counts, and the problems of the last load")))]
+async fn reload_stats(State(app): State<App>) -> Json<ReloadStats> {
+    Json(app.reload_stats())
+}
+
+#[derive(Serialize, ToSchema)]
+struct History {
+    #[serde(flatten)]
+    stats: ReloadStats,
+    history: Vec<VersionView>,
+}
+
+#[derive(Serialize, ToSchema)]
+struct VersionView {
+    version: u64,
+    time: String,
+    by: String,
+    action: String,
 }
 
 /// The versions that are kept, newest first
 #[utoipa::path(get, path = "/admin/policies/history",
-    responses((status = 200, description = "history, beside the fields of the reload statistics")))]
-async fn history(State(app): State<App>) -> ApiResult {
+    responses((status = 200, body = History, description = "The versions, beside the reload statistics")))]
+async fn history(State(app): State<App>) -> Reply<History> {
     app.blocking(|app| {
-        let shown = |version: u64, time, by: &str, action: &str| {
-            json!({"version": version, "time": dates::format(time), "by": by, "action": action})
-        };
-        let mut body = json!(app.reload_stats());
-        body["history"] = match app.fleet() {
-            Some(fleet) => fleet.keeper.versions().iter().rev().map(|one| shown(one.version, one.time, &one.by, &one.action)).collect(),
+        let shown = |version, time, by, action| VersionView { version, time: dates::format(time), by, action };
+        let history = match app.fleet() {
+            Some(fleet) => {
+                let versions = fleet.keeper.versions();
+                versions.into_iter().rev().map(|one| shown(one.version, one.time, one.by, one.action)).collect()
+            }
             None => {
                 let versions = app.config().history().map(|history| history.versions()).unwrap_or_default();
-                versions.iter().rev().map(|one| shown(one.version, one.time, &one.by, &one.action)).collect()
+                versions.into_iter().rev().map(|one| shown(one.version, one.time, one.by, one.action)).collect()
             }
         };
-        Ok(Json(body))
+        Ok(Json(History { stats: app.reload_stats(), history }))
     })
     .await
 }
 
+#[derive(Serialize, ToSchema)]
+struct Changes {
+    version: u64,
+    changes: Vec<FileDiff>,
+}
+
+#[derive(Serialize, ToSchema)]
+struct FileDiff {
+    file: String,
+    /// A unified diff
+    diff: String,
+}
+
 /// What a version changed, with secrets left out
 #[utoipa::path(get, path = "/admin/policies/history/{version}", params(("version" = u64, Path)),
-    responses((status = 200, description = "changes: a unified diff for each file")))]
-async fn changes(State(app): State<App>, Name(version): Name) -> ApiResult {
+    responses((status = 200, body = Changes, description = "A diff for each file")))]
+async fn changes(State(app): State<App>, Name(version): Name) -> Reply<Changes> {
     let version = values::number(&version, 0..=u64::MAX)?;
     app.blocking(move |app| {
         let changes = match (app.fleet(), app.config().history()) {
@@ -107,10 +140,10 @@ async fn changes(State(app): State<App>, Name(version): Name) -> ApiResult {
             (None, Some(history)) => history.changes(version).map_err(ApiError::not_found)?,
             (None, None) => return Err(ApiError::not_found("No history is kept")),
         };
-        Ok(Json(json!({
-            "version": version,
-            "changes": changes.into_iter().map(|(file, diff)| json!({"file": file, "diff": diff})).collect::<Value>(),
-        })))
+        Ok(Json(Changes {
+            version,
+            changes: changes.into_iter().map(|(file, diff)| FileDiff { file, diff }).collect(),
+        }))
     })
     .await
 }
