@@ -8,24 +8,28 @@ mod lists;
 mod messages;
 mod policies;
 mod records;
+mod revocations;
 mod session;
 mod status;
 mod tokens;
+mod traffic;
+mod usage;
 mod versions;
 
 use std::sync::Arc;
 
 use axum::http::StatusCode;
 use axum::{Extension, Json, Router};
-use serde::Deserialize;
-use serde_json::{Value, json};
-use utoipa::IntoParams;
+use serde::{Deserialize, Serialize};
+use serde_json::Value;
+use utoipa::{IntoParams, ToSchema};
 use utoipa_axum::routes;
 
 use super::auth::Role;
 use super::route::{self, Route};
-use super::{ApiError, ApiResult, App};
+use super::{ApiError, ApiResult, App, Reply};
 use crate::base::{dates, values};
+use crate::config::Diagnostic;
 
 pub fn router(app: App) -> Router {
     let areas = [
@@ -33,18 +37,21 @@ pub fn router(app: App) -> Router {
         session::routes(),
         tokens::routes(),
         status::routes(),
+        traffic::routes(),
+        usage::routes(),
         fleet::routes(),
         records::routes(),
         counters::routes(),
         blocks::routes(),
         lists::routes(),
         clients::routes(),
+        revocations::routes(),
         policies::routes(),
         versions::routes(),
         messages::routes(),
     ];
     let (router, document) = route::assemble(&app, areas.into_iter().flatten());
-    let document = Arc::new(complete(json!(document)));
+    let document = Arc::new(super::openapi::complete(document));
     router
         .method_not_allowed_fallback(async || {
             ApiError::new(StatusCode::METHOD_NOT_ALLOWED, "The route does not take this method")
@@ -55,29 +62,9 @@ pub fn router(app: App) -> Router {
 }
 
 /// This document
-#[utoipa::path(get, path = "/admin/openapi.json", responses((status = 200, description = "OpenAPI 3.1")))]
+#[utoipa::path(get, path = "/admin/openapi.json", responses((status = 200, body = Object, description = "OpenAPI 3.1")))]
 async fn openapi(Extension(document): Extension<Arc<Value>>) -> Json<Value> {
     Json((*document).clone())
-}
-
-/// Adds what all routes have in common.
-fn complete(mut document: Value) -> Value {
-    document["info"] = json!({"title": "gateway admin API", "version": env!("CARGO_PKG_VERSION")});
-    document["components"]["securitySchemes"] = json!({
-        "bearer": {"type": "http", "scheme": "bearer", "description": "Each route names the lowest role it needs."},
-    });
-    let fields = json!({"code": {"type": "string"}, "message": {"type": "string"}, "status_code": {"type": "integer"}});
-    document["components"]["schemas"]["Error"] =
-        json!({"type": "object", "properties": {"error": {"type": "object", "properties": fields}}});
-    let error = json!({
-        "description": "An error",
-        "content": {"application/json": {"schema": {"$ref": "#/components/schemas/Error"}}},
-    });
-    let paths = document["paths"].as_object_mut().into_iter().flat_map(|paths| paths.values_mut());
-    for operation in paths.filter_map(Value::as_object_mut).flat_map(|methods| methods.values_mut()) {
-        operation["responses"]["default"] = error.clone();
-    }
-    document
 }
 
 /// Narrows a list that may be long.
@@ -116,12 +103,26 @@ fn expiry(text: Option<&str>, now: u64) -> ApiResult<Option<u64>> {
     }
 }
 
-fn date(millis: Option<u64>) -> Value {
-    millis.filter(|millis| *millis < u64::MAX).map(dates::format).into()
+fn date(millis: Option<u64>) -> Option<String> {
+    millis.filter(|millis| *millis < u64::MAX).map(dates::format)
 }
 
+#[derive(Serialize, ToSchema)]
+struct Done {
+    success: bool,
+}
+
+const DONE: Json<Done> = Json(Done { success: true });
+
 /// The answer to a change of the files.
-fn changed(app: &App) -> ApiResult {
+#[derive(Serialize, ToSchema)]
+struct Changed {
+    success: bool,
+    version: u64,
+    warnings: Vec<Diagnostic>,
+}
+
+fn changed(app: &App) -> Reply<Changed> {
     let stats = app.reload_stats();
-    Ok(Json(json!({"success": true, "version": stats.current_version, "warnings": stats.warnings})))
+    Ok(Json(Changed { success: true, version: stats.current_version, warnings: stats.warnings }))
 }
