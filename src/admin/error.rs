@@ -73,6 +73,7 @@ impl IntoResponse for ApiError {
             413 => "PAYLOAD_TOO_LARGE",
             429 => "RATE_LIMIT_EXCEEDED",
             500 => "INTERNAL_ERROR",
+            502 => "BAD_GATEWAY",
             503 => "STORE_UNAVAILABLE",
             _ => "BAD_REQUEST",
         };

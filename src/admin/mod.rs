@@ -7,6 +7,7 @@ mod error;
 mod extract;
 mod guard;
 mod openapi;
+mod receive;
 pub mod revocations;
 mod route;
 mod routes;
@@ -15,9 +16,11 @@ mod server;
 use std::sync::Arc;
 
 pub use server::serve;
+use tokio::sync::Semaphore;
 
 use self::auth::{Accounts, Logins, Principal, Sessions};
 use self::error::{ApiError, ApiResult, Reply};
+use crate::base::background;
 use crate::config::change::{Edited, Editor, Live, ReloadStats};
 use crate::config::settings::AdminSettings;
 use crate::fleet::Fleet;
@@ -34,16 +37,38 @@ pub struct Admin {
     logins: Logins,
     sessions: Sessions,
     started: u64,
+    large_bodies: Semaphore,
+    /// Shared out by [`Weight`].
+    long_reads: Arc<Semaphore>,
 }
 
 type App = Arc<Admin>;
+
+/// How much of the memory for long reads one takes. Only one validation runs at a time, beside one search.
+#[derive(Clone, Copy)]
+enum Weight {
+    Search = 1,
+    Validation = 3,
+}
+
+const LONG_READS_WEIGHT: usize = 4;
 
 impl Admin {
     pub fn new(proxy: Arc<Proxy>, pipeline: Pipeline, settings: AdminSettings, accounts: Accounts) -> Arc<Self> {
         let started = proxy.shared.clock.now();
         let register = proxy.fleet.get().map(|fleet| Arc::clone(&fleet.register));
         let (accounts, sessions) = (accounts.in_fleet(register.clone()), Sessions::new(register));
-        Arc::new(Self { proxy, pipeline, settings, accounts, logins: Logins::default(), sessions, started })
+        Arc::new(Self {
+            proxy,
+            pipeline,
+            settings,
+            accounts,
+            logins: Logins::default(),
+            sessions,
+            started,
+            large_bodies: Semaphore::new(receive::LARGE_BODIES_AT_ONCE),
+            long_reads: Arc::new(Semaphore::new(LONG_READS_WEIGHT)),
+        })
     }
 
     /// The secret of the one-time set-up link, if there is no user yet.
@@ -96,6 +121,22 @@ impl Admin {
     ) -> ApiResult<T> {
         let app = Arc::clone(self);
         tokio::task::spawn_blocking(move || work(&app)).await.map_err(ApiError::internal)?
+    }
+
+    /// The same for work that changes nothing. It waits for its turn, and stops when the client leaves.
+    async fn long_read<T: Send + 'static>(
+        self: &App,
+        weight: Weight,
+        work: impl FnOnce(&Self) -> ApiResult<T> + Send + 'static,
+    ) -> ApiResult<T> {
+        let turn = Arc::clone(&self.long_reads).acquire_many_owned(weight as u32).await.map_err(ApiError::internal)?;
+        let waiting = Arc::new(());
+        let asker = Arc::downgrade(&waiting);
+        self.blocking(move |app| {
+            let _turn = turn;
+            background::on_behalf_of(asker, || work(app))
+        })
+        .await
     }
 
     fn audit(&self, who: &Principal, action: &str, target: &str) {

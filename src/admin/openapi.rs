@@ -4,9 +4,17 @@ use serde_json::{Value, json};
 use utoipa::openapi::OpenApi;
 
 use super::error::ErrorBody;
+use crate::config::Diagnostic;
+
+/// Any reply names the fields of the call that its route does not know.
+#[derive(serde::Serialize, utoipa::ToSchema)]
+struct Warned {
+    #[schema(required = false)]
+    warnings: Vec<Diagnostic>,
+}
 
 #[derive(utoipa::OpenApi)]
-#[openapi(components(schemas(ErrorBody)))]
+#[openapi(components(schemas(ErrorBody, Warned)))]
 struct Common;
 
 pub fn complete(routes: OpenApi) -> Value {
@@ -22,6 +30,11 @@ pub fn complete(routes: OpenApi) -> Value {
     let paths = document["paths"].as_object_mut().into_iter().flat_map(|paths| paths.values_mut());
     for operation in paths.filter_map(Value::as_object_mut).flat_map(|methods| methods.values_mut()) {
         operation["responses"]["default"] = error.clone();
+        for reply in operation["responses"].as_object_mut().into_iter().flat_map(|replies| replies.values_mut()) {
+            if let Some(schema) = reply.pointer_mut("/content/application~1json/schema") {
+                *schema = json!({"allOf": [schema, {"$ref": "#/components/schemas/Warned"}]});
+            }
+        }
     }
     document
 }

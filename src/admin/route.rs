@@ -8,7 +8,7 @@ use utoipa::openapi::{OpenApi, SecurityRequirement};
 use utoipa_axum::router::{OpenApiRouter, UtoipaMethodRouter};
 
 use super::auth::Role;
-use super::{App, guard};
+use super::{App, guard, receive};
 use crate::config::settings::AdminSettings;
 
 pub struct Route {
@@ -44,6 +44,8 @@ impl Route {
                 operation.security = Some(vec![security.clone()]);
             }
         }
+        // The later layer runs first, so a stranger's body is not read.
+        methods = methods.route_layer(from_fn_with_state(Arc::clone(app), receive::receive));
         if let Some(role) = self.role.filter(|_| !(self.is_opened)(&app.settings)) {
             methods = methods.route_layer(from_fn_with_state((Arc::clone(app), role), guard::admit));
         }

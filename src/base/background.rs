@@ -1,8 +1,9 @@
 //! Work that must stay out of the way of requests, or outlive them.
 
-use std::cell::Cell;
+use std::cell::{Cell, RefCell};
 use std::io;
 use std::pin::Pin;
+use std::sync::Weak;
 use std::sync::mpsc::{self, RecvTimeoutError};
 use std::task::{Context, Poll, ready};
 use std::thread::{self, JoinHandle};
@@ -26,6 +27,27 @@ pub fn lower_priority() {
 thread_local! {
     /// `None` on a thread that is not a background one.
     static NEXT_PAUSE: Cell<Option<Instant>> = const { Cell::new(None) };
+    /// Whoever waits for this thread's work, if it is worth nothing without them.
+    static ASKER: RefCell<Option<Weak<()>>> = const { RefCell::new(None) };
+}
+
+/// Runs work that changes nothing, and that may stop short with a worthless result once `asker` is dropped.
+pub fn on_behalf_of<T>(asker: Weak<()>, work: impl FnOnce() -> T) -> T {
+    /// The thread goes on to other work, even after a panic.
+    struct Forget;
+    impl Drop for Forget {
+        fn drop(&mut self) {
+            ASKER.set(None);
+        }
+    }
+    ASKER.set(Some(asker));
+    let _forget = Forget;
+    work()
+}
+
+/// For long loops that [`on_behalf_of`] may run.
+pub fn is_abandoned() -> bool {
+    ASKER.with_borrow(|asker| asker.as_ref().is_some_and(|asker| asker.strong_count() == 0))
 }
 
 /// For long loops. Whatever its priority, a running thread keeps a waking worker off its core for milliseconds.

@@ -8,6 +8,7 @@ pub mod fields;
 pub mod files;
 pub mod head;
 pub mod invalid;
+pub mod json;
 pub mod masking;
 pub mod spreadsheet;
 pub mod tls;

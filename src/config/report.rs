@@ -5,11 +5,13 @@ use std::fmt;
 
 use serde::Serialize;
 
+use crate::base::clip;
 use crate::base::invalid::{Fault, Invalid};
 use crate::base::masking::mask;
 
 /// Of each severity.
 const MAX_DIAGNOSTICS: usize = 1000;
+const MAX_FIELD_BYTES: usize = 1024;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Severity {
@@ -37,7 +39,7 @@ impl Diagnostic {
 
     /// A warning about a call to the admin API.
     pub fn about_request(fault: Fault, field: &str, message: String) -> Self {
-        let (file, field) = (Self::REQUEST.to_owned(), mask(field));
+        let (file, field) = (Self::REQUEST.to_owned(), mask(clip(field, MAX_FIELD_BYTES)));
         Self { severity: Severity::Warning, fault, file, line: 1, field, message }
     }
 }
@@ -72,9 +74,10 @@ impl Report {
         let count = &self.counts[severity as usize];
         count.update(|count| count + 1);
         if count.get() <= MAX_DIAGNOSTICS {
-            let (fault, message) = (invalid.fault, invalid.to_string());
-            // An unknown field's name is a person's text too.
-            let (file, field) = (file.to_owned(), mask(field).replace(char::is_control, " "));
+            // A file's name and an unknown field's are a person's text too.
+            let [file, field, message] = [file, &mask(clip(field, MAX_FIELD_BYTES)), &invalid.to_string()]
+                .map(|text| text.replace(char::is_control, " "));
+            let fault = invalid.fault;
             self.diagnostics.borrow_mut().push(Diagnostic { severity, fault, file, line, field, message });
         }
     }
@@ -93,6 +96,11 @@ impl Report {
     /// Includes those beyond the number that are kept.
     pub fn count(&self, severity: Severity) -> usize {
         self.counts[severity as usize].get()
+    }
+
+    /// Whether further errors would not be listed.
+    pub fn is_full(&self) -> bool {
+        self.count(Severity::Error) > MAX_DIAGNOSTICS
     }
 
     /// Whether the daemon can run with these files.

@@ -11,6 +11,7 @@ use parking_lot::Mutex;
 
 use super::register::Register;
 use crate::base::Map;
+use crate::base::background::is_abandoned;
 use crate::base::clock::{DAY, HOUR};
 use crate::config::change::Live;
 use crate::identity::clients::Fingerprint;
@@ -111,7 +112,7 @@ impl Figures {
     /// Visits the matching rows of every hour that overlaps the query, oldest first.
     pub fn usage(&self, query: &UsageQuery, mut visit: impl FnMut(u64, UsageRow)) -> io::Result<IsWhole> {
         let (hours, mut is_whole) = self.hours::<UsageRow>();
-        for hour in hours.into_iter().filter(|hour| query.overlaps(*hour)) {
+        for hour in hours.into_iter().filter(|hour| query.overlaps(*hour) && !is_abandoned()) {
             query.select(self.of_hour(hour, &mut is_whole)?).into_iter().for_each(|row| visit(hour, row));
         }
         Ok(is_whole)
@@ -125,7 +126,7 @@ impl Figures {
         wanted: impl Fn(&T) -> bool,
     ) -> io::Result<(Vec<T>, IsWhole)> {
         let ((mut hours, mut is_whole), mut found) = (self.hours::<T>(), Vec::new());
-        while let Some(hour) = hours.pop_last().filter(|_| found.len() < most) {
+        while let Some(hour) = hours.pop_last().filter(|_| found.len() < most && !is_abandoned()) {
             let mut records = self.of_hour::<T>(hour, &mut is_whole)?;
             records.sort_by_key(&time);
             found.extend(records.into_iter().rev().filter(&wanted));

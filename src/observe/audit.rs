@@ -9,6 +9,7 @@ use serde::{Deserialize, Serialize};
 
 use super::ANONYMISED;
 use super::archive::{self, Archive, hour_of};
+use crate::base::background::is_abandoned;
 use crate::base::{clip, dates, files};
 
 #[derive(Clone, Debug, Serialize, Deserialize, utoipa::ToSchema)]
@@ -56,7 +57,7 @@ impl Audit {
     pub fn latest(&self, most: usize, wanted: impl Fn(&AuditEntry) -> bool) -> io::Result<Vec<AuditEntry>> {
         let Some(archive) = &self.0 else { return Ok(Vec::new()) };
         let (mut hours, mut entries) = (archive.hours(), Vec::new());
-        while let Some(hour) = hours.pop().filter(|_| entries.len() < most) {
+        while let Some(hour) = hours.pop().filter(|_| entries.len() < most && !is_abandoned()) {
             entries.extend(archive::read_lines::<AuditEntry>(&archive.path(hour))?.into_iter().rev().filter(&wanted));
         }
         entries.truncate(most);

@@ -38,7 +38,7 @@ use tokio::sync::mpsc;
 pub use usage::{UsageQuery, UsageRow};
 
 use self::tally::Tally;
-use crate::base::background::give_way;
+use crate::base::background::{give_way, is_abandoned};
 use crate::base::clock::{MINUTE, Throttle};
 use crate::config::settings::Settings;
 
@@ -106,7 +106,7 @@ impl Observer {
 
     /// Visits the matching rows of every hour that overlaps the query, oldest first. The records are free between hours.
     pub fn usage(&self, query: &UsageQuery, mut visit: impl FnMut(u64, UsageRow)) -> std::io::Result<()> {
-        for hour in UsageRow::hours(self).into_iter().filter(|hour| query.overlaps(*hour)) {
+        for hour in UsageRow::hours(self).into_iter().filter(|hour| query.overlaps(*hour) && !is_abandoned()) {
             query.select(UsageRow::of_hour(self, hour)?).into_iter().for_each(|row| visit(hour, row));
         }
         Ok(())

@@ -1,6 +1,7 @@
 //! Policies: listing, editing and validating.
 
 use std::collections::BTreeMap;
+use std::sync::Arc;
 
 use axum::extract::State;
 use axum::{Extension, Json};
@@ -13,10 +14,11 @@ use super::counters::Reason;
 use super::{Changed, Page, changed};
 use crate::admin::auth::{Principal, Role};
 use crate::admin::error::ErrorBody;
-use crate::admin::extract::{Input, Name, RawBody};
+use crate::admin::extract::{Input, Name};
+use crate::admin::receive::Received;
 use crate::admin::revocations::warn_of_revoked_rows;
 use crate::admin::route::Route;
-use crate::admin::{ApiError, App, Reply};
+use crate::admin::{ApiError, App, Reply, Weight};
 use crate::base::invalid::{Fault, quoted, suggest};
 use crate::base::values;
 use crate::config::format::Schema;
@@ -72,7 +74,7 @@ struct TierView {
 #[utoipa::path(get, path = "/admin/policies", params(Page),
     responses((status = 200, body = Policies, description = "The policies and the tiers")))]
 async fn list_policies(State(app): State<App>, Input(page): Input<Page>) -> Reply<Policies> {
-    app.blocking(move |app| {
+    app.long_read(Weight::Search, move |app| {
         let (snapshot, records) = (app.config().snapshot(), app.records());
         let compiled: crate::base::Map<&str, &Policy> =
             snapshot.policies.all().iter().map(|policy| (&*policy.id, policy)).collect();
@@ -174,13 +176,13 @@ struct DocumentType {
 /// Check the files on disk, or a JSON document, without using them
 #[utoipa::path(post, path = "/admin/policies/validate", params(DocumentType), request_body = Option<Object>,
     responses((status = 200, body = Verdict, description = "Valid"), (status = 400, body = ErrorBody, description = "Not valid")))]
-async fn validate(State(app): State<App>, uri: axum::http::Uri, RawBody(body): RawBody) -> Reply<Verdict> {
-    let asked = axum::extract::Query::<DocumentType>::try_from_uri(&uri).map_err(ApiError::bad_request)?;
+async fn validate(State(app): State<App>, Extension(received): Extension<Arc<Received>>) -> Reply<Verdict> {
+    let (asked, body) = (received.query::<DocumentType>()?, received.body.clone());
     let kind = asked.kind.as_deref().map(values::variant::<DocumentKind>).transpose()?;
     if kind.is_none() && !matches!(body.trim_ascii(), b"" | b"{}") {
         return Err(ApiError::bad_request("Say what the body holds with ?type=tiers, clients, ip-lists or policies"));
     }
-    app.blocking(move |app| {
+    app.long_read(Weight::Validation, move |app| {
         let report = match kind {
             Some(kind) => json::validate(kind, &body, &app.config().snapshot()),
             None => {

@@ -43,8 +43,11 @@ struct Credentials {
 struct FirstUser {
     /// From the link that start-up printed
     token: String,
-    #[serde(flatten)]
-    credentials: Credentials,
+    username: String,
+    password: String,
+    /// The six digits that the authenticator shows
+    #[serde(default)]
+    totp: String,
 }
 
 #[derive(Serialize, ToSchema)]
@@ -215,8 +218,9 @@ async fn setup_state(State(app): State<App>) -> Reply<SetupState> {
 async fn setup(
     State(app): State<App>,
     cookies: Cookies,
-    Input(FirstUser { token, credentials }): Input<FirstUser>,
+    Input(FirstUser { token, username, password, totp }): Input<FirstUser>,
 ) -> ApiResult<Response> {
+    let credentials = Credentials { username, password, totp };
     let spent = || ApiError::new(StatusCode::UNAUTHORIZED, "This set-up link is wrong or has been used");
     app.blocking(move |app| {
         app.catch_up();

@@ -13,7 +13,7 @@ use utoipa_axum::routes;
 use crate::admin::auth::Role;
 use crate::admin::extract::Input;
 use crate::admin::route::Route;
-use crate::admin::{Admin, ApiError, ApiResult, App};
+use crate::admin::{Admin, ApiError, ApiResult, App, Weight};
 use crate::base::clock::DAY;
 use crate::base::invalid::Parsed;
 use crate::base::{Map, dates, spreadsheet, values};
@@ -105,7 +105,7 @@ async fn usage(
 ) -> ApiResult<Response> {
     let with_units = asked.units.as_deref().map_or(Ok(false), values::boolean)?;
     let (as_csv, query) = (asked.wants_csv(&headers)?, asked.query(&app)?);
-    app.blocking(move |app| {
+    app.long_read(Weight::Search, move |app| {
         let (mut rows, mut matched, mut totals) = (Vec::new(), 0, Amounts::default());
         let is_whole = each_row(app, &query, |hour, row| {
             matched += 1;
@@ -184,7 +184,7 @@ async fn usage_by_client(
     Input(asked): Input<UsageParameters>,
 ) -> ApiResult<Response> {
     let (as_csv, query) = (asked.wants_csv(&headers)?, asked.query(&app)?);
-    app.blocking(move |app| {
+    app.long_read(Weight::Search, move |app| {
         let (mut by_client, mut by_day) = (Map::<_, Amounts>::default(), BTreeMap::<u64, Amounts>::new());
         let mut totals = Amounts::default();
         let is_whole = each_row(app, &query, |hour, row| {

@@ -4,6 +4,7 @@ use super::header::{self, Header, is_separator_line};
 use super::records::{MAX_CELL_BYTES, Record, Records};
 use super::schema::Secrets;
 use super::{Cell, Row, Schema, Text};
+use crate::base::background::is_abandoned;
 use crate::base::clip;
 use crate::base::invalid::{Fault, Invalid, quoted, suggest};
 use crate::base::masking::is_word_or_date;
@@ -48,6 +49,9 @@ impl<'a> Table<'a> {
         let check_comment = |line, text: &str| self.check_comment(line, text);
         for (count, record) in self.records().telling_of_comments(&check_comment).enumerate() {
             let record = match record {
+                _ if is_abandoned() => {
+                    return self.error(1, Fault::FileError.because("nobody waits for the rest", "check it again"));
+                }
                 Ok(record) if count <= MAX_ROWS => record,
                 Ok(record) => {
                     let cause = format!("the file has more than the limit of {MAX_ROWS} rows");
