@@ -140,6 +140,19 @@ impl Write for Escaping<'_> {
     }
 }
 
+/// Fails instead of passing on more than `room` bytes. A template can repeat a long value thousands of times.
+pub struct Bounded<'a> {
+    pub out: &'a mut dyn Write,
+    pub room: usize,
+}
+
+impl Write for Bounded<'_> {
+    fn write_str(&mut self, text: &str) -> fmt::Result {
+        self.room = self.room.checked_sub(text.len()).ok_or(fmt::Error)?;
+        self.out.write_str(text)
+    }
+}
+
 #[derive(Clone, Debug)]
 pub struct Message {
     pub text: Template,

@@ -10,12 +10,17 @@ use percent_encoding::{AsciiSet, CONTROLS, utf8_percent_encode};
 
 use super::headers::{self, Seconds};
 use super::{Code, Decision, Refusal, Verdict};
+use crate::base::clip;
 use crate::base::clock::MINUTE;
 use crate::base::fields::{self, Fields};
-use crate::config::templates::{Escape, Escaping, Message, Variable};
+use crate::config::templates::{Bounded, Escape, Escaping, Message, Template, Variable};
 use crate::store::Applied;
 
 const JSON: HeaderValue = HeaderValue::from_static("application/json");
+/// In place of a longer message or body, the caller gets the built-in body with the plain reason.
+const MAX_RENDERED_BYTES: usize = 1 << 20;
+/// Escaped, this still fits the 8 KiB of metadata that gRPC's clients take.
+const MAX_GRPC_MESSAGE_BYTES: usize = 2048;
 const GRPC_ESCAPED: &AsciiSet = &CONTROLS.add(b'%');
 
 /// A reply while it is being worded.
@@ -71,19 +76,17 @@ impl Reply {
             return self.word_for_grpc(&wording);
         }
         self.status = refusal.status;
-        // Writing to a string cannot fail.
-        match wording.message.and_then(|message| Some((message, message.body.as_ref()?))) {
-            Some((message, body)) => {
-                let _ = body.render(&mut self.body, message.escape, &|variable, out| {
-                    wording.write_variable(variable, out, true)
-                });
-                self.finish(HeaderValue::from_str(&message.content_type).unwrap_or(JSON))
-            }
-            None => {
-                let _ = write_error(&mut self.body, refusal, |out| wording.write_message(out), limit);
-                self.finish(JSON)
-            }
+        let worded = match wording.message.and_then(|message| Some((message, message.body.as_ref()?))) {
+            Some((message, body)) => wording
+                .write_body(body, message.escape, &mut self.body)
+                .map(|()| HeaderValue::from_str(&message.content_type).unwrap_or(JSON)),
+            None => write_error(&mut self.body, refusal, |out| wording.write_message(out), limit).map(|()| JSON),
+        };
+        if worded.is_err() {
+            self.body.clear();
+            let _ = write_error(&mut self.body, refusal, |out| out.write_str(&refusal.reason), limit);
         }
+        self.finish(worded.unwrap_or(JSON))
     }
 
     /// The providers' SDKs wait up to a minute. For more they would try again at once, unless they are told not to.
@@ -98,7 +101,7 @@ impl Reply {
     fn word_for_grpc(mut self, wording: &Wording<'_, '_>) -> Response<Bytes> {
         let mut message = String::new();
         let _ = wording.write_message(&mut message);
-        let message = utf8_percent_encode(&message, GRPC_ESCAPED).to_string();
+        let message = utf8_percent_encode(clip(&message, MAX_GRPC_MESSAGE_BYTES), GRPC_ESCAPED).to_string();
         self.fields.add(CONTENT_TYPE, "application/grpc");
         self.fields.insert("grpc-status", wording.refusal.code.grpc_status().into());
         self.fields.add(HeaderName::from_static("grpc-message"), message.trim());
@@ -135,16 +138,28 @@ pub(super) struct Wording<'d, 'a> {
 }
 
 impl Wording<'_, '_> {
+    fn write_body(&self, body: &Template, escape: Escape, out: &mut dyn Write) -> fmt::Result {
+        let mut message = String::new();
+        if body.variables().any(|variable| variable == Variable::Message) {
+            self.write_message(&mut message)?;
+        }
+        body.render(&mut Bounded { out, room: MAX_RENDERED_BYTES }, escape, &|variable, out| match variable {
+            Variable::Message => out.write_str(&message),
+            _ => self.write_variable(variable, out),
+        })
+    }
+
     fn write_message(&self, out: &mut dyn Write) -> fmt::Result {
         match self.message {
             Some(message) => {
-                message.text.render(out, Escape::Nothing, &|variable, out| self.write_variable(variable, out, false))
+                let mut out = Bounded { out, room: MAX_RENDERED_BYTES };
+                message.text.render(&mut out, Escape::Nothing, &|variable, out| self.write_variable(variable, out))
             }
             None => out.write_str(&self.refusal.reason),
         }
     }
 
-    fn write_variable(&self, variable: Variable, out: &mut dyn Write, in_body: bool) -> fmt::Result {
+    fn write_variable(&self, variable: Variable, out: &mut dyn Write) -> fmt::Result {
         let Self { decision, refusal, limit, .. } = self;
         let number = |out: &mut dyn Write, read: &dyn Fn(&Applied<'_>) -> u64| {
             out.write_str(itoa::Buffer::new().format(limit.map_or(0, read)))
@@ -162,7 +177,6 @@ impl Wording<'_, '_> {
             (Variable::RetryAfter, _) => number(out, &headers::seconds_to_reset),
             (Variable::Policy, _) => out.write_str(limit.map_or("", |applied| &applied.policy.id)),
             (Variable::ContactEmail, _) => out.write_str(&decision.snapshot.settings.contact_email),
-            (Variable::Message, _) if in_body => self.write_message(out),
             (Variable::Reason | Variable::Message, _) => out.write_str(&refusal.reason),
         }
     }

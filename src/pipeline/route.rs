@@ -7,9 +7,11 @@ use http::{HeaderMap, HeaderValue, Method};
 use percent_encoding::percent_encode_byte;
 
 use super::{Code, Decision, Intent, Refusal};
-use crate::config::templates::{Escape, Variable};
+use crate::config::templates::{Bounded, Escape, Variable};
 use crate::reading::path;
 
+/// A field that would be longer is removed.
+const MAX_FIELD_BYTES: usize = 64 << 10;
 const NO_ROUTE: Refusal = Refusal::new(Code::NotFound, "No route takes this request");
 const SEVERAL_ROUTES: Refusal = Refusal::bad_request("The path can be read in ways that lead to different routes");
 const IMMOVABLE: Refusal = Refusal::bad_request("On this route the path may hold no dot segment or doubled slash");
@@ -40,14 +42,14 @@ impl Decision<'_> {
     pub fn set_route_fields(&self, fields: &mut HeaderMap) {
         for (name, template) in self.route.iter().flat_map(|route| &route.headers) {
             let mut text = String::new();
-            // Writing to a string cannot fail.
-            let _ = template.render(&mut text, Escape::Nothing, &|variable, out| match variable {
+            let mut out = Bounded { out: &mut text, room: MAX_FIELD_BYTES };
+            let rendered = template.render(&mut out, Escape::Nothing, &|variable, out| match variable {
                 Variable::ClientName => write_on_one_line(out, self.caller.client().map_or("", |client| &client.name)),
                 Variable::Tier => write_on_one_line(out, self.tier().unwrap_or("")),
                 _ => write!(out, "{}", self.address),
             });
             match HeaderValue::from_bytes(text.trim().as_bytes()) {
-                Ok(mut value) if !value.is_empty() => {
+                Ok(mut value) if rendered.is_ok() && !value.is_empty() => {
                     value.set_sensitive(true);
                     fields.insert(name, value);
                 }

@@ -2,6 +2,7 @@
 
 use serde_json::Value;
 
+use crate::base::clock::{Clock, MINUTE, Throttle};
 use crate::identity::clients::Fingerprint;
 
 const MAX_CLAIM_BYTES: usize = 512;
@@ -29,7 +30,18 @@ pub fn members(claims: &Value, name: &str) -> impl Iterator<Item = String> {
         Value::Number(_) | Value::Bool(_) => Some(member.to_string()),
         _ => None,
     };
-    found.iter().filter_map(text).filter(|text| (1..=MAX_CLAIM_BYTES).contains(&text.len()))
+    found.iter().filter_map(text).filter(move |text| !text.is_empty() && is_short_enough(text, name))
+}
+
+fn is_short_enough(text: &str, name: &str) -> bool {
+    static LOG: Throttle = Throttle::new();
+    let length = text.len();
+    if length > MAX_CLAIM_BYTES && LOG.allow(Clock::system().now(), MINUTE) {
+        tracing::warn!(
+            "a token's claim {name:?} has {length} bytes, over the limit of {MAX_CLAIM_BYTES}, and counts as absent"
+        );
+    }
+    length <= MAX_CLAIM_BYTES
 }
 
 /// By its name or, failing that, by a dotted path. A step may have dots of its own, as a name that is a URL has.
