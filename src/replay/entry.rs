@@ -53,6 +53,13 @@ impl Entry {
         (target.starts_with(['/', '*']) || target.contains("://")).then_some(entry)
     }
 
+    /// About how much memory its texts take.
+    pub fn text_bytes(&self) -> usize {
+        let names = self.ours.iter().flat_map(|known| [&known.client, &known.tier]).flatten();
+        let own = self.method.as_str().len() + self.target.len() + self.forwarded_for.len() + self.host.len();
+        own + names.map(CompactString::len).sum::<usize>()
+    }
+
     pub fn at_host(self, host: &str) -> Self {
         Self { host: if host == "-" { "" } else { host }.into(), ..self }
     }

@@ -1,6 +1,5 @@
 //! Reads logs, plain or gzip, and hands out their entries in order of time.
 
-use std::collections::VecDeque;
 use std::io::{self, BufRead, BufReader, Read};
 use std::sync::mpsc::SyncSender;
 
@@ -9,6 +8,7 @@ use serde::Serialize;
 
 use super::entry::Entry;
 use super::formats::Parser;
+use super::held::Held;
 use super::trial::Knowledge;
 use crate::base::clip;
 use crate::base::clock::MINUTE;
@@ -18,7 +18,7 @@ const MAX_LINE_BYTES: u64 = 64 << 10;
 /// A server writes a line when the request ends, so lines can be this far out of order.
 const DISORDER: u64 = MINUTE;
 const BATCH: usize = 2048;
-const MAX_HELD_ENTRIES: usize = 100_000;
+const BATCH_TEXT_BYTES: usize = 1 << 20;
 /// How far a log has come is the middle time of this many lines, so that a few wrong dates do not move it.
 const BLOCK: usize = 1024;
 const SAMPLE_BYTES: usize = 300;
@@ -47,8 +47,7 @@ struct Source {
     name: String,
     lines: Box<dyn BufRead + Send>,
     parser: Parser,
-    /// Sorted by time.
-    held: VecDeque<Entry>,
+    held: Held,
     /// No line that is still to be read should be earlier.
     settled_before: u64,
     has_ended: bool,
@@ -75,7 +74,7 @@ impl InOrder {
                 name,
                 lines,
                 parser: Parser::default(),
-                held: VecDeque::new(),
+                held: Held::default(),
                 settled_before: 0,
                 has_ended: false,
                 has_entries: false,
@@ -94,7 +93,7 @@ impl InOrder {
     /// What most of the first lines hold.
     pub fn knowledge(&mut self) -> io::Result<Knowledge> {
         self.earliest()?;
-        let entries = || self.sources.iter().flat_map(|source| &source.held);
+        let entries = || self.sources.iter().flat_map(|source| source.held.iter());
         let mostly = |holds: fn(&&Entry) -> bool| 2 * entries().filter(holds).count() > entries().count();
         let is_ours = mostly(|entry| entry.ours.is_some());
         Ok(Knowledge { is_ours, has_hosts: is_ours || mostly(|entry| !entry.host.is_empty()) })
@@ -102,8 +101,7 @@ impl InOrder {
 
     pub fn send_all(mut self, batches: &SyncSender<Vec<Entry>>) -> io::Result<Leftovers> {
         loop {
-            let batch: Vec<Entry> =
-                std::iter::from_fn(|| self.next().transpose()).take(BATCH).collect::<Result<_, _>>()?;
+            let batch = self.next_batch()?;
             if batch.is_empty() || batches.send(batch).is_err() {
                 let unreadable = self.sources.into_iter().filter_map(Source::into_unreadable).collect();
                 return Ok(Leftovers { skipped: self.skipped, late: self.late, unreadable });
@@ -111,8 +109,20 @@ impl InOrder {
         }
     }
 
+    fn next_batch(&mut self) -> io::Result<Vec<Entry>> {
+        let (mut batch, mut text_bytes) = (Vec::with_capacity(BATCH), 0);
+        while batch.len() < BATCH
+            && text_bytes < BATCH_TEXT_BYTES
+            && let Some(entry) = self.next()?
+        {
+            text_bytes += entry.text_bytes();
+            batch.push(entry);
+        }
+        Ok(batch)
+    }
+
     fn next(&mut self) -> io::Result<Option<Entry>> {
-        while let Some(entry) = self.earliest()?.and_then(|source| source.held.pop_front()) {
+        while let Some(entry) = self.earliest()?.and_then(|source| source.held.take_earliest()) {
             self.late += u64::from(entry.time < self.clock);
             // Taken as now, a whole stretch of old lines would look like one burst.
             if entry.time + DISORDER < self.clock {
@@ -129,7 +139,8 @@ impl InOrder {
         for source in &mut self.sources {
             self.skipped += source.fill(&mut self.line).map_err(|error| about(&source.name, &error))?;
         }
-        Ok(self.sources.iter_mut().filter(|source| !source.held.is_empty()).min_by_key(|source| source.held[0].time))
+        let waiting = self.sources.iter_mut().filter_map(|source| Some((source.held.earliest_time()?, source)));
+        Ok(waiting.min_by_key(|(time, _)| *time).map(|(_, source)| source))
     }
 }
 
@@ -138,8 +149,8 @@ impl Source {
     fn fill(&mut self, line: &mut Vec<u8>) -> io::Result<u64> {
         let mut skipped = 0;
         while !self.has_ended
-            && self.held.len() < MAX_HELD_ENTRIES
-            && self.held.front().is_none_or(|first| first.time >= self.settled_before)
+            && !self.held.is_full()
+            && self.held.earliest_time().is_none_or(|time| time >= self.settled_before)
         {
             skipped += self.read_block(line)?;
         }
@@ -151,7 +162,7 @@ impl Source {
         while times.len() < BLOCK && self.read_line(line)? {
             if let Some(entry) = self.parser.parse(line) {
                 times.push(entry.time);
-                self.hold(entry);
+                self.held.add(entry);
             } else if !line.trim_ascii().is_empty() {
                 skipped += 1;
                 self.first_skipped.get_or_insert_with(|| sample(line));
@@ -173,14 +184,6 @@ impl Source {
             self.lines.skip_until(b'\n')?;
         }
         Ok(!self.has_ended)
-    }
-
-    fn hold(&mut self, entry: Entry) {
-        if self.held.back().is_none_or(|last| last.time <= entry.time) {
-            self.held.push_back(entry);
-        } else {
-            self.held.insert(self.held.partition_point(|held| held.time <= entry.time), entry);
-        }
     }
 
     fn into_unreadable(self) -> Option<Unreadable> {

@@ -4,6 +4,7 @@ mod demand;
 mod entry;
 mod findings;
 mod formats;
+mod held;
 mod input;
 mod trial;
 
