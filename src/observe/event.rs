@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 use strum::{IntoStaticStr, VariantNames};
 
 use crate::identity::Caller;
-use crate::identity::clients::Fingerprint;
+use crate::identity::clients::{Client, Fingerprint};
 use crate::store::Applied;
 
 pub struct Event<'a> {
@@ -17,6 +17,7 @@ pub struct Event<'a> {
     /// Normalised.
     pub path: &'a str,
     pub outcome: Outcome,
+    pub refused: Option<Refused<'a>>,
     pub listed: Option<(List, IpNet)>,
     pub suspicions: &'a [Suspicion],
     /// The key that the caller sent, if no client has it.
@@ -25,6 +26,15 @@ pub struct Event<'a> {
     pub limits: &'a [Applied<'a>],
     /// The share of a limit at which a client is worth an alert.
     pub threshold: f64,
+}
+
+/// What the caller was told.
+pub struct Refused<'a> {
+    pub status: u16,
+    pub code: &'static str,
+    pub reason: &'a str,
+    /// The owner of a key that no longer works, and why it does not. The caller is told neither.
+    pub dead_key: Option<(&'a Client, &'static str)>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, IntoStaticStr, VariantNames)]

@@ -13,6 +13,7 @@ mod hourly;
 mod learned;
 mod metrics;
 mod recent;
+mod refusals;
 mod suspects;
 mod tally;
 mod totals;
@@ -28,11 +29,12 @@ pub use alerts::{Alert, AlertKind};
 pub use archive::hour_of;
 pub use audit::{Audit, AuditEntry};
 pub use bill::Bill;
-pub use event::{Event, List, Outcome, Suspicion};
+pub use event::{Event, List, Outcome, Refused, Suspicion};
 pub use hourly::Hourly;
 pub use metrics::{Metrics, Readings, UpstreamHealth};
 use parking_lot::{Mutex, MutexGuard};
 pub use recent::Recent;
+pub use refusals::Refusal;
 pub use tally::{Counts, Recorder};
 use tokio::sync::mpsc;
 pub use usage::{UsageQuery, UsageRow};
@@ -64,6 +66,7 @@ pub struct Observer {
 pub struct Records {
     pub totals: totals::Totals,
     pub recent: recent::Recent,
+    pub refusals: refusals::Refusals,
     pub usage: usage::Usage,
     pub learned: learned::Learned,
     pub alerts: alerts::Alerts,
@@ -75,8 +78,8 @@ impl Observer {
     pub fn new(state_dir: Option<&Path>) -> (Self, mpsc::Receiver<Alert>) {
         let (alerts, outbox) = alerts::Alerts::load(state_dir);
         let (usage, learned) = (usage::Usage::new(state_dir), learned::Learned::load(state_dir));
-        let (totals, recent, suspects) = Default::default();
-        let records = Mutex::new(Records { totals, recent, usage, learned, alerts, suspects });
+        let (totals, recent, refusals, suspects) = Default::default();
+        let records = Mutex::new(Records { totals, recent, refusals, usage, learned, alerts, suspects });
         let (tallies, disk_log) = Default::default();
         (Self { metrics: Metrics::new(), audit: Audit::new(state_dir), tallies, records, disk_log }, outbox)
     }
@@ -122,6 +125,7 @@ impl Observer {
         let mut records = self.gather(settings, now);
         let cutoff = now.saturating_sub(settings.retention);
         records.recent.forget_before(now);
+        records.refusals.forget(now, cutoff);
         let outcomes = [
             records.usage.tend(now, cutoff, is_last),
             records.learned.tend(now, cutoff, is_last),
@@ -150,6 +154,13 @@ impl Records {
             give_way();
             some.iter().for_each(|visit| self.usage.add(visit));
             some.iter().for_each(|visit| self.learned.add(visit));
+        }
+        for (visit, ground) in &tally.grounds {
+            give_way();
+            self.refusals.add(&visits[*visit], ground);
+        }
+        for ((visit, _), (policy, count)) in tally.shadow_hits.iter() {
+            self.refusals.add_shadow_hits(policy, &visits[*visit], *count);
         }
         self.suspects.add(tally, &visits, settings, now, &mut self.alerts);
         tally.near_limits.values().for_each(|near| self.alerts.raise_near_limit(near, now));

@@ -13,6 +13,7 @@ use prometheus::local::LocalHistogram;
 use serde::Serialize;
 
 use super::capped::Capped;
+use super::refusals::Ground;
 use super::{Event, List, Metrics, OTHER, Outcome, Suspicion};
 use crate::base::clock::SECOND;
 use crate::base::{Map, clip};
@@ -61,6 +62,10 @@ pub(super) struct Tally {
     /// By a hash of the second, client, address and endpoint.
     visits: Capped<u64, u32, MAX_VISITS>,
     visit_list: Vec<RawVisit>,
+    /// What the first refusal of a visit was for, with the visit's place in the list.
+    pub grounds: Vec<(usize, Ground)>,
+    /// By the visit's place and a limit's key: the shadow policy, and how many it would have refused.
+    pub shadow_hits: Capped<(usize, u64), (CompactString, u64), MAX_DETAILS>,
     /// With whether the policy is for particular callers, whose names its id may hold.
     pub policies: Map<CompactString, (Counts, bool)>,
     pub list_hits: Capped<(List, IpNet), u64, MAX_DETAILS>,
@@ -153,7 +158,15 @@ impl Recorder {
             counts.would_refuse |= own.would_refuse;
             counts.units = counts.units.max(own.units);
         }
-        tally.add_visit(&Visitor::of(event), counts);
+        let visit = tally.add_visit(&Visitor::of(event), counts);
+        if let Some(refused) = &event.refused
+            && tally.visit_list[visit].counts.refused == 1
+        {
+            tally.grounds.push((visit, Ground::of(event, refused)));
+        }
+        if counts.would_refuse > 0 {
+            tally.add_shadow_hits(visit, event.limits);
+        }
         if let Some(entry) = event.listed {
             count(&mut tally.list_hits, entry);
         }
@@ -183,6 +196,8 @@ impl Tally {
             outcomes: Default::default(),
             visits: Capped::default(),
             visit_list: Vec::new(),
+            grounds: Vec::new(),
+            shadow_hits: Capped::default(),
             policies: Map::default(),
             list_hits: Capped::default(),
             suspicions: Capped::default(),
@@ -199,6 +214,8 @@ impl Tally {
         (self.outcomes, self.upstream_replies, self.upstream_failures) = Default::default();
         self.visits.clear();
         self.visit_list.clear();
+        self.grounds.clear();
+        self.shadow_hits.clear();
         self.policies.clear();
         self.list_hits.clear();
         self.suspicions.clear();
@@ -259,7 +276,16 @@ impl Tally {
         }
     }
 
-    pub fn add_visit(&mut self, visitor: &Visitor<'_>, counts: Counts) {
+    fn add_shadow_hits(&mut self, visit: usize, limits: &[Applied<'_>]) {
+        for limits in Applied::by_policy(limits).filter(|limits| limits.iter().any(|limit| !limit.standing().fits)) {
+            if let Some(entry) = self.shadow_hits.entry((visit, limits[0].claim.key.rule)) {
+                entry.or_insert_with(|| (limits[0].policy.id.as_str().into(), 0)).1 += 1;
+            }
+        }
+    }
+
+    /// Returns the visit's place in the list.
+    pub fn add_visit(&mut self, visitor: &Visitor<'_>, counts: Counts) -> usize {
         let Visitor { second, address, client, by_key, endpoint, is_pattern } = *visitor;
         let key = self.visits.hasher().hash_one((second, client.map(|client| client.subject), address, endpoint));
         let entry = self.visits.entry_or(key, || second);
@@ -277,6 +303,7 @@ impl Tally {
             self.visit_list.len() as u32 - 1
         });
         self.visit_list[index as usize].counts += counts;
+        index as usize
     }
 }
 

@@ -37,11 +37,16 @@ impl Pipeline {
             decision.caller = client.map_or(Caller::Anonymous, |client| Caller::Key(client, fingerprint));
             return Err(refusal);
         }
-        if client.is_none() && !clients.keys.contains_key(&fingerprint) {
-            decision.unknown_key = Some(fingerprint);
+        let is_withdrawn = || self.shared.ledger.is_withdrawn(fingerprint, now);
+        if let Some(client) = client.filter(|_| !is_withdrawn()) {
+            return Ok(Caller::Key(client, fingerprint));
         }
-        let client = client.filter(|_| !self.shared.ledger.is_withdrawn(fingerprint, now));
-        client.map(|client| Caller::Key(client, fingerprint)).ok_or(UNKNOWN_KEY)
+        match clients.keys.get(&fingerprint) {
+            None => decision.unknown_key = Some(fingerprint),
+            Some(key) if key.expires <= now => decision.dead_key = Some((&key.client, "The key has expired")),
+            Some(key) => decision.dead_key = Some((&key.client, "The key is revoked or inactive")),
+        }
+        Err(UNKNOWN_KEY)
     }
 
     pub(super) fn must_be_signed(&self, decision: &Decision<'_>) -> bool {

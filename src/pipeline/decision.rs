@@ -16,9 +16,9 @@ use crate::base::fields::{Fields, X_FORWARDED_PROTO};
 use crate::config::Snapshot;
 use crate::config::routes::Route;
 use crate::identity::Caller;
-use crate::identity::clients::Fingerprint;
+use crate::identity::clients::{Client, Fingerprint};
 use crate::limit::Algorithm;
-use crate::observe::{AccessLine, Event, List, Outcome, Suspicion};
+use crate::observe::{AccessLine, Event, List, Outcome, Refused, Suspicion};
 use crate::policy::{Placing, Policy};
 use crate::reading::{self, Readings, fields, path};
 use crate::store::{Applied, Claim};
@@ -37,6 +37,8 @@ pub struct Decision<'a> {
     pub suspicions: SmallVec<[Suspicion; 8]>,
     /// The key that the caller sent, if no client has it.
     pub unknown_key: Option<Fingerprint>,
+    /// The owner of the key that the caller sent, if it no longer works, and why it does not.
+    pub(super) dead_key: Option<(&'a Client, &'static str)>,
     /// One policy's limits stand together.
     pub limits: SmallVec<[Applied<'a>; 4]>,
     /// Charged along with the limits, so that a reset can find their counters.
@@ -97,6 +99,7 @@ impl<'a> Decision<'a> {
             listed: None,
             suspicions,
             unknown_key: None,
+            dead_key: None,
             limits: SmallVec::new(),
             signposts: Vec::new(),
             prompt_tokens: None,
@@ -137,7 +140,14 @@ impl<'a> Decision<'a> {
     }
 
     pub fn event(&self) -> Option<Event<'_>> {
+        let refused = match &self.verdict {
+            Verdict::Refused(Refusal { code, status, reason, .. }) => {
+                Some(Refused { status: *status, code: code.name(), reason, dead_key: self.dead_key })
+            }
+            _ => None,
+        };
         Some(Event {
+            refused,
             now: self.now,
             address: self.address,
             caller: &self.caller,

@@ -20,7 +20,7 @@ pub use condition::Condition;
 pub use facts::{Facts, Reading, Seen};
 pub use gauge::Gauge;
 pub use index::Policies;
-pub use model::{Limit, Matcher, Mode, OnMissing, Origin, Policy};
+pub use model::{Limit, Matcher, Mode, OnMissing, Origin, Policy, describe_rule};
 pub use parts::Part;
 pub use pattern::{Pattern, Segment};
 pub use select::{Choices, Obstacle, Placing};

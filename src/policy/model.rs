@@ -125,11 +125,7 @@ impl Policy {
 
     /// Such as `10/second 100/minute`.
     pub fn describe_limits(&self) -> String {
-        let describe = |Limit { rule, .. }: &Limit| match rule.algorithm {
-            Algorithm::Concurrency => format!("{} at once", rule.limit),
-            _ => format!("{}/{}", rule.limit, rule.window),
-        };
-        let limits: Vec<String> = self.limits.iter().map(describe).collect();
+        let limits: Vec<String> = self.limits.iter().map(|limit| describe_rule(&limit.rule)).collect();
         if limits.is_empty() { "unlimited".to_owned() } else { limits.join(" ") }
     }
 
@@ -161,6 +157,14 @@ impl Policy {
     /// Whether it counts by a part of the body.
     pub fn reads_body(&self) -> bool {
         self.per.iter().any(|part| matches!(part, Part::Body(_)))
+    }
+}
+
+/// Such as `100/minute`.
+pub fn describe_rule(rule: &Rule) -> String {
+    match rule.algorithm {
+        Algorithm::Concurrency => format!("{} at once", rule.limit),
+        _ => format!("{}/{}", rule.limit, rule.window),
     }
 }
 
