@@ -26,6 +26,12 @@ impl Principal {
         }
         Ok(())
     }
+
+    /// A token that could make tokens or users would never really expire.
+    pub fn require_login(&self) -> ApiResult<()> {
+        let refusal = || ApiError::new(StatusCode::CONFLICT, "Only a logged-in user can do this, and not a token");
+        self.session.as_ref().map(drop).ok_or_else(refusal)
+    }
 }
 
 async fn identify(app: &App, method: &Method, headers: &HeaderMap) -> ApiResult<Principal> {

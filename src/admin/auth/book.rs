@@ -93,6 +93,14 @@ impl Book {
         self.users.iter().find(|user| user.name == name)
     }
 
+    /// Also revokes the user's tokens that could do more than the user now can.
+    pub fn set_role(&mut self, name: &str, role: Role) -> anyhow::Result<()> {
+        let user = self.users.iter_mut().find(|user| user.name == name);
+        user.with_context(|| format!("there is no user {name:?}"))?.role = role;
+        self.tokens.retain(|token| token.issued_by != name || token.role <= role);
+        Ok(())
+    }
+
     /// Also revokes the tokens that the user issued.
     pub fn remove_user(&mut self, name: &str) -> anyhow::Result<User> {
         let position = self.users.iter().position(|user| user.name == name);

@@ -8,12 +8,14 @@ mod lists;
 mod messages;
 mod policies;
 mod records;
+mod refusals;
 mod revocations;
 mod session;
 mod status;
 mod tokens;
 mod traffic;
 mod usage;
+mod users;
 mod versions;
 
 use std::sync::Arc;
@@ -35,6 +37,7 @@ pub fn router(app: App) -> Router {
     let areas = [
         vec![Route::needing(Role::Viewer, routes!(openapi))],
         session::routes(),
+        users::routes(),
         tokens::routes(),
         status::routes(),
         traffic::routes(),
@@ -42,6 +45,7 @@ pub fn router(app: App) -> Router {
         fleet::routes(),
         records::routes(),
         counters::routes(),
+        refusals::routes(),
         blocks::routes(),
         lists::routes(),
         clients::routes(),

@@ -1,18 +1,18 @@
 //! Expiring, revocable tokens for automation.
 
 use axum::extract::State;
-use axum::http::StatusCode;
 use axum::{Extension, Json};
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 use utoipa::ToSchema;
 use utoipa_axum::routes;
 
+use super::counters::Reason;
 use super::{DONE, Done};
 use crate::admin::auth::{AutomationToken, Principal, Role};
 use crate::admin::extract::{Input, Name};
 use crate::admin::route::Route;
-use crate::admin::{ApiError, App, Reply};
+use crate::admin::{ApiError, ApiResult, App, Reply};
 use crate::base::clock::{DAY, SECOND};
 use crate::base::{dates, random};
 use crate::identity::clients::Fingerprint;
@@ -24,6 +24,7 @@ pub fn routes() -> Vec<Route> {
     vec![
         Route::needing(Role::Admin, routes!(list_tokens)),
         Route::needing(Role::Admin, routes!(issue_token)),
+        Route::needing(Role::Admin, routes!(change_token)),
         Route::needing(Role::Admin, routes!(revoke_token)),
     ]
 }
@@ -33,6 +34,16 @@ struct NewToken {
     name: String,
     role: Role,
     /// Such as `90d`; 30 days if absent, and a year at most
+    #[schema(value_type = Option<String>)]
+    duration: Option<Value>,
+    reason: Option<String>,
+}
+
+#[derive(Deserialize, ToSchema)]
+struct TokenChange {
+    name: Option<String>,
+    role: Option<Role>,
+    /// From now, and a year at most
     #[schema(value_type = Option<String>)]
     duration: Option<Value>,
     reason: Option<String>,
@@ -70,6 +81,21 @@ fn shown(token: &AutomationToken) -> TokenView {
     }
 }
 
+fn check_name(name: &str) -> ApiResult<()> {
+    if !(1..=64).contains(&name.len()) {
+        return Err(ApiError::bad_request("Give the token a name of up to 64 bytes"));
+    }
+    Ok(())
+}
+
+fn lifetime(duration: Option<&Value>) -> ApiResult<Option<u64>> {
+    super::duration(duration, SECOND..=366 * DAY)
+}
+
+fn no_such_token() -> ApiError {
+    ApiError::not_found("There is no such token")
+}
+
 /// List automation tokens
 #[utoipa::path(get, path = "/admin/tokens", responses((status = 200, body = Tokens, description = "The tokens, without their secrets")))]
 async fn list_tokens(State(app): State<App>) -> Reply<Tokens> {
@@ -84,14 +110,9 @@ async fn issue_token(
     Extension(who): Extension<Principal>,
     Input(new): Input<NewToken>,
 ) -> Reply<IssuedToken> {
-    // A token that could issue tokens would never really expire.
-    if who.session.is_none() {
-        return Err(ApiError::new(StatusCode::CONFLICT, "Only a logged-in user can issue a token"));
-    }
-    if !(1..=64).contains(&new.name.len()) {
-        return Err(ApiError::bad_request("Give the token a name of up to 64 bytes"));
-    }
-    let expires = app.now() + super::duration(new.duration.as_ref(), SECOND..=366 * DAY)?.unwrap_or(30 * DAY);
+    who.require_login()?;
+    check_name(&new.name)?;
+    let expires = app.now() + lifetime(new.duration.as_ref())?.unwrap_or(30 * DAY);
     let secret = sealing::new_secret("gwt_");
     let (id, fingerprint) = (hex::encode(random::<6>()), Fingerprint::of(&secret).to_string());
     let token = AutomationToken {
@@ -117,13 +138,50 @@ async fn issue_token(
     .await
 }
 
+/// Change a token's name, role or life; its secret stays
+#[utoipa::path(patch, path = "/admin/tokens/{id}", params(("id" = String, Path)), request_body = TokenChange,
+    responses((status = 200, body = TokenView, description = "The token as it now is")))]
+async fn change_token(
+    State(app): State<App>,
+    Extension(who): Extension<Principal>,
+    Name(id): Name,
+    Input(change): Input<TokenChange>,
+) -> Reply<TokenView> {
+    who.require_login()?;
+    change.name.as_deref().map(check_name).transpose()?;
+    let expires = lifetime(change.duration.as_ref())?.map(|life| app.now() + life);
+    app.blocking(move |app| {
+        let changed = app.accounts.change(|book| {
+            let found = book.tokens.iter().position(|token| token.id == id && app.now() < token.expires);
+            let Some(position) = found else { return Ok(None) };
+            let issuers_role = book.user(&book.tokens[position].issued_by).map(|user| user.role);
+            anyhow::ensure!(change.role <= issuers_role, "a token cannot do more than the user who issued it");
+            let token = &mut book.tokens[position];
+            token.name = change.name.unwrap_or_else(|| token.name.clone());
+            token.role = change.role.unwrap_or(token.role);
+            token.expires = expires.unwrap_or(token.expires);
+            Ok(Some(shown(token)))
+        })?;
+        let token = changed.ok_or_else(no_such_token)?;
+        let target = format!("{} ({}) until {}", token.name, token.role.name(), token.expires_at);
+        app.audit(&who.because(change.reason), "token.change", &target);
+        Ok(Json(token))
+    })
+    .await
+}
+
 /// Revoke an automation token
-#[utoipa::path(delete, path = "/admin/tokens/{id}", params(("id" = String, Path)),
+#[utoipa::path(delete, path = "/admin/tokens/{id}", params(("id" = String, Path)), request_body = Option<Reason>,
     responses((status = 200, body = Done, description = "Revoked")))]
-async fn revoke_token(State(app): State<App>, Extension(who): Extension<Principal>, Name(id): Name) -> Reply<Done> {
+async fn revoke_token(
+    State(app): State<App>,
+    Extension(who): Extension<Principal>,
+    Name(id): Name,
+    Input(why): Input<Reason>,
+) -> Reply<Done> {
     app.blocking(move |app| {
         let revoked = app.accounts.change(|book| Ok(book.tokens.extract_if(.., |token| token.id == id).next()))?;
-        app.audit(&who, "token.revoke", &revoked.ok_or_else(|| ApiError::not_found("There is no such token"))?.name);
+        app.audit(&who.because(why.reason), "token.revoke", &revoked.ok_or_else(no_such_token)?.name);
         Ok(DONE)
     })
     .await
