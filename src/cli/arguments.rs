@@ -55,7 +55,7 @@ pub struct Files {
     /// The gateway.toml to use
     #[arg(short, long, value_name = "FILE", default_value = "gateway.toml")]
     pub config: PathBuf,
-    /// The state folder, if the gateway runs with this flag
+    /// The state folder; if absent, the one that the gateway last ran with
     #[arg(long, value_name = "DIR")]
     pub state_dir: Option<String>,
 }
@@ -66,6 +66,9 @@ pub enum Command {
     Init {
         #[arg(value_name = "DIR")]
         folder: PathBuf,
+        /// Where the settings say that the state is kept; DIR/state if absent
+        #[arg(long, value_name = "STATE")]
+        state_dir: Option<PathBuf>,
     },
     /// Validate the files, and report every problem
     Check {

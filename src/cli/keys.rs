@@ -102,6 +102,9 @@ fn rotate_master(files: &Files, out: &mut impl Write) -> anyhow::Result<()> {
     let (vault, folder) = (&snapshot.boot.vault, state_dir(&snapshot));
     let (accounts, history, old) =
         (Accounts::new(folder, vault.clone()), History::new(folder, vault.clone()), vault.keyring()?);
+    if let Some(objection) = vault.objection_to_a_new_key().filter(|_| old.0.is_empty()) {
+        return Err(objection.into());
+    }
     accounts.verify()?;
     let visit = Visit::begin(files)?;
     if let Some(visit) = &visit {

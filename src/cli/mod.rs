@@ -22,7 +22,7 @@ use clap::{CommandFactory, Parser};
 
 use self::arguments::{Arguments, Command, Files, Fleet};
 use crate::base::clock::Clock;
-use crate::config::{Overrides, Report, Setup, Snapshot, Sources, read};
+use crate::config::{Overrides, Report, Setup, Snapshot, Sources, read, state_note};
 use crate::observe::{Audit, AuditEntry};
 use crate::store::Ledger;
 
@@ -53,7 +53,7 @@ fn dispatch(command: Command, out: &mut impl Write) -> Outcome {
         .init();
     match command {
         Command::Check { files, json } => return check::run(&files, json, out),
-        Command::Init { folder } => init::run(&folder, out)?,
+        Command::Init { folder, state_dir } => init::run(&folder, state_dir.as_deref(), out)?,
         Command::Explain(arguments) => explain::run(arguments, out)?,
         Command::Replay(arguments) => replay::run(arguments, out)?,
         Command::Keys(command) => keys::run(command, out)?,
@@ -73,8 +73,10 @@ fn dispatch(command: Command, out: &mut impl Write) -> Outcome {
 
 impl Files {
     fn setup(&self) -> Setup {
-        let settings = self.state_dir.iter().map(|folder| ("state_dir", folder.clone())).collect();
-        Setup::new(Some(self.config.clone()), Overrides { settings, limit: None })
+        let mut setup = Setup { is_command: true, ..Setup::new(Some(self.config.clone()), Overrides::default()) };
+        let noted = || state_note::follow(setup.file.as_ref()?)?.into_os_string().into_string().ok();
+        setup.overrides.settings.extend(self.state_dir.clone().or_else(noted).map(|folder| ("state_dir", folder)));
+        setup
     }
 
     fn load(&self) -> anyhow::Result<Snapshot> {

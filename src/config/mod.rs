@@ -12,6 +12,7 @@ pub mod routes;
 pub mod settings;
 mod snapshot;
 mod sources;
+pub mod state_note;
 pub mod templates;
 mod vault;
 

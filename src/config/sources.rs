@@ -22,6 +22,8 @@ pub struct Setup {
     pub environment: Map<String, String>,
     /// Whether a gateway is already serving this configuration.
     pub is_running: bool,
+    /// A command may be looking in the wrong place, so it is warier of making a master key than a gateway is.
+    pub is_command: bool,
 }
 
 #[derive(Clone, Debug, Default)]
@@ -36,7 +38,7 @@ impl Setup {
         let variables =
             std::env::vars_os().filter_map(|(name, value)| name.into_string().ok().zip(value.into_string().ok()));
         let file = file.map(|path| if path.is_dir() { path.join(FileKind::Settings.usual_name()) } else { path });
-        Self { file, overrides, environment: variables.collect(), is_running: false }
+        Self { file, overrides, environment: variables.collect(), is_running: false, is_command: false }
     }
 
     /// Resolves a path that the configuration names.

@@ -6,6 +6,7 @@ mod handover;
 mod housekeeping;
 mod listeners;
 mod saving;
+mod signpost;
 mod sockets;
 mod withdrawals;
 
@@ -103,6 +104,9 @@ impl Daemon {
         let (folder, listeners) = handover::claim(boot).await?;
 
         let state_dir = folder.as_ref().map(|folder| folder.path.clone());
+        if let Some(state_dir) = &state_dir {
+            signpost::put_up(config.setup(), state_dir, &mut tasks);
+        }
         let (observer, outbox) = Observer::new(state_dir.as_deref());
         let shared = Shared {
             store: Store::new(&boot.store, &clock),

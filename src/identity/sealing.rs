@@ -15,6 +15,11 @@ pub fn is_sealed(text: &str) -> bool {
     text.starts_with(PREFIX)
 }
 
+/// Whether a file's text has a sealed value outside its comments.
+pub fn holds_sealed(text: &str) -> bool {
+    text.lines().any(|line| line.contains(PREFIX) && !line.trim_start().starts_with('#'))
+}
+
 /// A new random secret that is safe in a header, a URL and a spreadsheet.
 pub fn new_secret(prefix: &str) -> String {
     format!("{prefix}{}", hex::encode(random::<24>()))

@@ -1,7 +1,7 @@
 //! The settings that a process keeps for its whole life.
 
 use std::net::Ipv4Addr;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use tracing::Level;
@@ -49,8 +49,23 @@ pub fn read_state(reader: &Reader<'_>, top: &Row<'_>) -> (Option<PathBuf>, Vault
     let state_dir = state_flag.or(reader.path(top, "state_dir")).or(setup.file.as_ref().map(|_| setup.path("state")));
     let key_file = reader.path(top, "master_key_file").or(state_dir.as_ref().map(|folder| folder.join("master.key")));
     let variable = setup.environment.get(Vault::VARIABLE).filter(|keys| !keys.is_empty()).cloned();
-    let vault = reader.vault.get_or_init(|| Vault { variable, file: key_file.unwrap_or_default() }).clone();
-    (state_dir, vault)
+    let mut vault = Vault { variable, file: key_file.unwrap_or_default(), ..Vault::default() };
+    if setup.is_command && vault.variable.is_none() && !vault.file.exists() {
+        vault.witnesses = files_with_secrets(reader, state_dir.as_deref());
+        vault.settings =
+            setup.file.clone().filter(|_| !setup.overrides.settings.iter().any(|(name, _)| *name == "state_dir"));
+    }
+    (state_dir, reader.vault.get_or_init(|| vault).clone())
+}
+
+fn files_with_secrets(reader: &Reader<'_>, state_dir: Option<&Path>) -> Vec<PathBuf> {
+    let settings = reader.setup.file.as_deref().and_then(|path| reader.existing(path).ok()).unwrap_or_default();
+    let mut paths = super::paths(reader.setup, &settings);
+    if let Some(folder) = state_dir {
+        paths.push(folder.join("admins.json"));
+        paths.extend(crate::base::files::list(&folder.join("history")).into_iter().map(|(_, path)| path));
+    }
+    paths
 }
 
 /// The authority to believe and the certificate to show, under the given keys.
