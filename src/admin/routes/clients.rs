@@ -3,7 +3,7 @@
 use axum::extract::State;
 use axum::{Extension, Json};
 use serde::{Deserialize, Serialize};
-use utoipa::ToSchema;
+use utoipa::{IntoParams, ToSchema};
 use utoipa_axum::routes;
 
 use super::{Page, date};
@@ -56,15 +56,28 @@ struct RangeView {
     tier: Option<String>,
 }
 
+#[derive(Deserialize, IntoParams)]
+#[into_params(parameter_in = Query)]
+struct Wanted {
+    /// Keeps the client with exactly this name
+    client: Option<String>,
+    /// Keeps the clients whose names hold this text
+    search: Option<String>,
+    /// At most this many keys, and as many ranges; 1000 if absent
+    limit: Option<String>,
+}
+
 /// Every key, by its id, and every address range
-#[utoipa::path(get, path = "/admin/clients", params(Page),
+#[utoipa::path(get, path = "/admin/clients", params(Wanted),
     responses((status = 200, body = Clients, description = "The keys and the ranges")))]
-async fn list_clients(State(app): State<App>, Input(page): Input<Page>) -> Reply<Clients> {
+async fn list_clients(State(app): State<App>, Input(wanted): Input<Wanted>) -> Reply<Clients> {
     app.blocking(move |app| {
+        let page = Page { search: wanted.search, limit: wanted.limit };
+        let is_wanted = |name: &str| wanted.client.as_ref().is_none_or(|client| client == name) && page.wants(&[name]);
         let snapshot = app.config().snapshot();
         let (ledger, now) = (app.ledger(), app.now());
         let (clients, tiers) = (&snapshot.clients, &snapshot.tiers);
-        let keys = clients.keys_in_file_order().into_iter().filter(|(_, key)| page.wants(&[&key.client.name]));
+        let keys = clients.keys_in_file_order().into_iter().filter(|(_, key)| is_wanted(&key.client.name));
         let keys = keys.take(page.limit()?).map(|(id, key)| {
             let status = KeyStatus::of(*id, key, ledger, now);
             let mut secrets = clients.signing_secrets.get(&key.client.subject).into_iter().flatten();
@@ -80,7 +93,7 @@ async fn list_clients(State(app): State<App>, Input(page): Input<Page>) -> Reply
             }
         });
         let ranges =
-            clients.ranges.entries().iter().filter(|(_, client)| page.wants(&[&client.name])).take(page.limit()?);
+            clients.ranges.entries().iter().filter(|(_, client)| is_wanted(&client.name)).take(page.limit()?);
         let ranges = ranges.map(|(range, client)| RangeView {
             client_name: client.name.to_string(),
             cidr_range: range.to_string(),
