@@ -93,7 +93,7 @@ export function chart(pick) {
 }
 
 /** To a number whose half is round too. @param {number} value */
-function roundUp(value) {
+export function roundUp(value) {
   const unit = 10 ** Math.floor(Math.log10(value));
   return unit * ([1, 2, 4, 6, 8].find((factor) => factor * unit >= value) ?? 10);
 }

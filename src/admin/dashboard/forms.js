@@ -1,6 +1,6 @@
 // The pieces that views take input and make changes with.
 
-import { ApiError } from "./api.js";
+import { ApiError, call } from "./api.js";
 import { h, update } from "./dom.js";
 import { notice, problems } from "./widgets.js";
 
@@ -24,6 +24,9 @@ export function choice(label, name, options, chosen = "") {
   return labelled(label, h("select", { name }, items));
 }
 
+/** @param {string[]} names @returns {[string, string][]} */
+export const asOptions = (names) => names.map((name) => [name, name]);
+
 /** @param {string} text @param {() => unknown} onclick */
 export const button = (text, onclick, style = "") => h("button", { type: "button", class: style, onclick }, text);
 
@@ -36,6 +39,24 @@ export const searchBox = (/** @type {string} */ label) =>
 export function failure(error) {
   const found = error instanceof ApiError ? error.problems : [];
   return problems("bad", "Not valid", found) || notice("bad", error instanceof Error ? error.message : String(error));
+}
+
+/**
+ * A button that posts to `route`, and says in `outcome` how that went.
+ * @param {string} text
+ * @param {string} route
+ * @param {Element} outcome
+ * @param {string} success
+ */
+export function postButton(text, route, outcome, success) {
+  const report = (/** @type {Child} */ news) => update(outcome, news);
+  return button(text, () => {
+    report(null);
+    call("POST", route).then(
+      () => report(notice("good", success)),
+      (error) => report(failure(error)),
+    );
+  });
 }
 
 /**

@@ -1,8 +1,9 @@
 // The frame around the views: who is logged in, which view is open, and refreshing it every second.
 
-import { ApiError, call, get, session } from "./api.js";
+import { ApiError, call, can, get, session } from "./api.js";
 import { h, update } from "./dom.js";
 import { button, failure } from "./forms.js";
+import { access } from "./views/access.js";
 import { blocks } from "./views/blocks.js";
 import { client } from "./views/client.js";
 import { clients } from "./views/clients.js";
@@ -14,14 +15,31 @@ import { brand, entrance } from "./views/login.js";
 import { overview } from "./views/overview.js";
 import { policies } from "./views/policies.js";
 import { alerts, audit } from "./views/records.js";
+import { shadow } from "./views/shadow.js";
+import { usage } from "./views/usage.js";
 import { badge, notice } from "./widgets.js";
 
 /** @import { View } from "./api.js" */
 
 /** @type {Map<string, (name: string) => View>} */
 const VIEWS = new Map(
-  Object.entries({ overview, clients, blocks, lists, policies, history: versions, explain, alerts, audit, fleet }),
+  Object.entries({
+    overview,
+    clients,
+    usage,
+    blocks,
+    lists,
+    policies,
+    history: versions,
+    explain,
+    alerts,
+    audit,
+    access,
+    fleet,
+  }),
 );
+/** The pages about one thing, such as `#/clients/acme`. */
+const DETAILS = new Map(Object.entries({ clients: client, policies: shadow }));
 
 const links = h("nav", { "aria-label": "Views" });
 const trouble = h("div", { role: "status" });
@@ -48,13 +66,19 @@ async function start() {
   open();
 }
 
+/** @param {string} page */
+function isOffered(page) {
+  if (page === "access") return can("admin");
+  return page !== "fleet" || session.administeredAsOne;
+}
+
 function open() {
   const [, asked, escaped = ""] = location.hash.split("/");
   const [current, name] = [VIEWS.has(asked) ? asked : "overview", decode(escaped)];
   const link = (/** @type {string} */ page) =>
     h("a", { href: `#/${page}`, "aria-current": page === current && "page" }, page[0].toUpperCase() + page.slice(1));
-  update(links, [...VIEWS.keys()].filter((page) => page !== "fleet" || session.administeredAsOne).map(link));
-  view = current === "clients" && name ? client(name) : (VIEWS.get(current) ?? overview)(name);
+  update(links, [...VIEWS.keys()].filter(isOffered).map(link));
+  view = ((name && DETAILS.get(current)) || VIEWS.get(current) || overview)(name);
   document.title = `${view.title} · gateway`;
   update(trouble);
   main.replaceChildren(h("h1", {}, view.title), trouble, ...view.body);

@@ -12,6 +12,9 @@ export const PAGE = "200";
 
 export const number = (/** @type {number} */ value) => value.toLocaleString(undefined, { maximumFractionDigits: 1 });
 
+export const percent = (/** @type {number} */ part, /** @type {number} */ whole) =>
+  `${number((100 * part) / (whole || 1))}%`;
+
 export const clock = (/** @type {number} */ time) => new Date(time).toLocaleTimeString([], { hourCycle: "h23" });
 
 /** @param {number} seconds */
@@ -21,10 +24,11 @@ export function duration(seconds) {
   return seconds < 172_800 ? `${number(seconds / 3600)} h` : `${number(seconds / 86_400)} days`;
 }
 
-/** @param {string} time */
+/** @param {string | number} time */
 export function moment(time) {
+  const exact = typeof time === "string" ? time : new Date(time).toISOString();
   const shown = new Date(time).toLocaleString([], { dateStyle: "medium", timeStyle: "medium", hourCycle: "h23" });
-  return h("time", { datetime: time, title: time }, shown);
+  return h("time", { datetime: exact, title: exact }, shown);
 }
 
 /** @param {string} text @param {"good" | "bad" | "warn" | "shadow" | ""} tone */
@@ -58,6 +62,13 @@ export function clientLink(name) {
   return ["(other)", "(anonymised)"].includes(name) ? muted(name) : h("a", { href: clientPage(name) }, name);
 }
 
+/** @param {string} policy */
+export const shadowLink = (policy) => h("a", { href: `#/policies/${encodeURIComponent(policy)}` }, policy);
+
+/** @param {string} label @param {string} value @param {string} note */
+export const tile = (label, value, note, tone = "") =>
+  h("div", { class: "card tile" }, muted(label), h("strong", { class: tone }, value), muted(note));
+
 /**
  * @template Row
  * @param {Row[]} rows
@@ -68,7 +79,9 @@ export function clientLink(name) {
 export function table(rows, key, whenEmpty, offered) {
   if (rows.length === 0) return h("p", { class: "empty" }, whenEmpty);
   const columns = offered.filter((column) => column !== false);
-  const headings = columns.map(([heading, , style]) => h("th", { scope: "col", class: style }, heading));
+  const headings = columns.map(([heading, , style]) =>
+    h("th", { scope: "col", class: style }, heading || h("span", { class: "unseen" }, "Actions")),
+  );
   const cells = (/** @type {Row} */ row) =>
     columns.map(([heading, cell, style]) => h("td", { class: style, "data-heading": heading }, cell(row)));
   const lines = rows.map((row) => h("tr", { "data-key": key(row) }, cells(row)));
@@ -97,17 +110,23 @@ export function unitsColumn(rows, units) {
   return rows.some(units) && ["Units", (row) => number(units(row) ?? 0), "number"];
 }
 
+/** @param {number} share From 0 to 1. */
+export function bar(share, tone = "") {
+  const attributes = { class: `bar ${tone}`, viewBox: "0 0 100 1", preserveAspectRatio: "none", "aria-hidden": "true" };
+  return svg("svg", attributes, svg("rect", { width: share * 100, height: 1 }));
+}
+
 /** @param {Counter} counter */
 export function quota({ currentCount, limit, window }) {
   const share = limit > 0 ? Math.min(currentCount / limit, 1) : 1;
   const tone = share >= 1 ? "bad" : share >= 0.8 ? "warn" : "";
-  const bar = svg(
-    "svg",
-    { class: tone, viewBox: "0 0 100 1", preserveAspectRatio: "none", "aria-hidden": "true" },
-    svg("rect", { width: share * 100, height: 1 }),
-  );
   const span = window === "at once" ? window : `per ${window}`;
-  return h("div", { class: "quota" }, bar, h("span", {}, `${number(currentCount)} of ${number(limit)} `, muted(span)));
+  return h(
+    "div",
+    { class: "quota" },
+    bar(share, tone),
+    h("span", {}, `${number(currentCount)} of ${number(limit)} `, muted(span)),
+  );
 }
 
 /** @param {"good" | "bad" | "warn"} tone @param {Child[]} content */
@@ -130,4 +149,22 @@ export function alertTable(alerts) {
     ["Client", ({ client }) => client && clientLink(client)],
     ["What happened", (alert) => alert.text],
   ]);
+}
+
+/** What an authenticator app is given. @param {{secret: string, qr: string | null}} seed */
+export const enrolment = ({ secret, qr }) => [
+  qr && qrCode(qr),
+  h("p", {}, "Scan the code, or type this key: ", code(secret)),
+];
+
+/** @param {string} grid Lines of 0 and 1. */
+function qrCode(grid) {
+  const rows = grid.split("\n");
+  const squares = rows.flatMap((row, y) => [...row].map((bit, x) => (bit === "1" ? `M${x} ${y}h1v1h-1z` : "")));
+  const viewBox = `-4 -4 ${rows.length + 8} ${rows.length + 8}`;
+  return svg(
+    "svg",
+    { class: "qr", viewBox, role: "img", "aria-label": "QR code" },
+    svg("path", { d: squares.join("") }),
+  );
 }

@@ -1,6 +1,6 @@
 // One client, address or other counted value: where it stands, and what can be done about it.
 
-import { call, can, get } from "../api.js";
+import { ApiError, call, can, get } from "../api.js";
 import { h, update } from "../dom.js";
 import { ask, button, durationField, form, reasonField, submit } from "../forms.js";
 import {
@@ -15,13 +15,27 @@ import {
   muted,
   notice,
   number,
+  PAGE,
   quota,
   scope,
   table,
   unitsColumn,
 } from "../widgets.js";
+import { keyTable } from "./keys.js";
 
 /** @import { Block, Counter, View } from "../api.js" */
+/** @import { Key } from "./keys.js" */
+/**
+ * @typedef {object} Refusal
+ * @property {number} status
+ * @property {string} code
+ * @property {string} reason
+ * @property {string | null} policy
+ * @property {string | null} limit
+ * @property {string} endpoint
+ * @property {number} count
+ * @property {string} lastAt
+ */
 /**
  * @typedef {object} Standing
  * @property {boolean} isAddress
@@ -32,13 +46,15 @@ import {
  */
 /** @typedef {{endpoint: string, allowed: number, refused: number, units?: number}} Usage */
 
+/** @type {Standing} */
+const NO_STANDING = { isAddress: false, tier: null, windows: {}, counters: [], addresses: [] };
 const HOUR = 3_600_000;
 /** A day of usage comes from the disk, so it is fetched less often than the rest. */
 const USAGE_LIFETIME = 10_000;
 
 /** @param {string} name @returns {View} */
 export function client(name) {
-  const [state, figures] = [h("div", { class: "stack" }), h("div", { class: "stack" })];
+  const [state, keys, figures] = [1, 2, 3].map(() => h("div", { class: "stack" }));
   const route = `rate-limits/${encodeURIComponent(name)}`;
   const target = { source: name, type: /[.:]/.test(name) && /^[\da-f.:/]+$/.test(name) ? "ip" : "client" };
   const block = form("row", [reasonField(), durationField(), submit("Block", "danger")], (values) =>
@@ -56,20 +72,30 @@ export function client(name) {
 
   return {
     title: name,
-    body: [state, ...(can("operator") ? [card("Access", scope(true), block, unblock)] : []), figures],
+    body: [state, ...(can("operator") ? [card("Access", scope(true), block, unblock)] : []), keys, figures],
     async refresh() {
       // Blocking must work while the store is down, so the counters come last.
-      /** @type {{blocks: Block[]}} */
-      const { blocks } = await get("blocks", { search: name });
+      /** @type {[{blocks: Block[]}, {refusals: Refusal[]}, {clients: Key[], tiers: string[]}]} */
+      const [{ blocks }, { refusals }, { clients, tiers }] = await Promise.all([
+        get("blocks", { search: name }),
+        get(`refusals/${encodeURIComponent(name)}`),
+        get("clients", { client: name, limit: PAGE }),
+      ]);
       const active = blocks.find((one) => one.source === name);
       [block.hidden, unblock.hidden] = [!!active, !active];
-      update(state, active && blocked(active));
+      update(state, active && blocked(active), grounds(refusals));
+      update(keys, clients.length > 0 && card("API keys", fleetScope(), keyTable(clients, tiers, "")));
       if (Date.now() - usage.at > USAGE_LIFETIME) {
         const { usage: hours } = await get("usage", { client: name, from: String(Date.now() - 24 * HOUR) });
         usage = { at: Date.now(), rows: byEndpoint(hours) };
       }
       /** @type {Standing} */
-      const standing = await get(route);
+      const standing = await get(route).catch((error) => {
+        // A caller that a token names is known only while it has a counter.
+        const wasSeen = refusals.length + usage.rows.length > 0;
+        if (error instanceof ApiError && error.status === 404 && wasSeen) return NO_STANDING;
+        throw error;
+      });
       target.type = standing.isAddress ? "ip" : "client";
       const aside = [
         standing.tier && badge(`tier ${standing.tier}`),
@@ -88,6 +114,23 @@ export function client(name) {
 function blocked({ addedBy, expiry, reason }) {
   const until = expiry ? moment(expiry) : "it is lifted";
   return notice("bad", h("strong", {}, "Blocked"), ` by ${addedBy} until `, until, reason && `: ${reason}`);
+}
+
+/** @param {Refusal[]} refusals */
+function grounds(refusals) {
+  const why = (/** @type {Refusal} */ { policy, limit, reason, code }) => [
+    policy ? `Policy ${policy} had no room at ${limit}` : reason,
+    h("small", {}, code),
+  ];
+  const key = (/** @type {Refusal} */ row) => [row.code, row.policy, row.endpoint].join();
+  const content = table(refusals, key, "Nothing was refused in the last hour.", [
+    ["Why", why],
+    ["Status", (row) => badge(String(row.status), "bad"), "tight"],
+    ["Endpoint", (row) => code(row.endpoint)],
+    ["Times", (row) => number(row.count), "number"],
+    ["Last", (row) => moment(row.lastAt), "tight"],
+  ]);
+  return card("Refusals", [muted("in the last hour"), scope()], content);
 }
 
 /** @param {Standing} standing */

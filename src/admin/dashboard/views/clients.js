@@ -2,26 +2,12 @@
 
 import { call, can, get } from "../api.js";
 import { h, update } from "../dom.js";
-import { ask, button, choice, field, form, reasonField, searchBox, submit } from "../forms.js";
-import {
-  badge,
-  card,
-  clientLink,
-  clientPage,
-  code,
-  fleetScope,
-  moment,
-  muted,
-  notice,
-  PAGE,
-  recorded,
-  scope,
-  table,
-} from "../widgets.js";
+import { ask, asOptions, button, choice, field, form, reasonField, searchBox, submit } from "../forms.js";
+import { card, clientLink, clientPage, code, fleetScope, notice, PAGE, scope, table } from "../widgets.js";
+import { keyTable } from "./keys.js";
 
 /** @import { View } from "../api.js" */
-/** @typedef {"active" | "expired" | "suspended" | "revoked"} Status */
-/** @typedef {{clientName: string, tier: string, keyId: string, status: Status, expires: string | null, source: string}} Key */
+/** @import { Key } from "./keys.js" */
 /** @typedef {{clientName: string, tier: string | null, cidrRange: string}} Range */
 
 /** @returns {View} */
@@ -36,7 +22,7 @@ export function clients() {
   let tierNames = [];
 
   function addKey() {
-    const tiers = tierNames.map((name) => /** @type {[string, string]} */ ([name, name]));
+    const tiers = asOptions(tierNames);
     const controls = [field("Client", "clientName", { required: true }), choice("Tier", "tier", tiers), reasonField()];
     ask("New API key", controls, submit("Make the key"), async (values) => {
       const { apiKey, clientName } = await call("POST", "clients", values);
@@ -71,47 +57,4 @@ export function clients() {
       update(ranges, rangeTable);
     },
   };
-}
-
-/** @param {Key} key @param {string[]} tierNames */
-function changeKey({ clientName, keyId, tier, expires }, tierNames) {
-  const tiers = tierNames.map((name) => /** @type {[string, string]} */ ([name, name]));
-  const expiry = field("Expires", "expires", { value: expires ?? "", placeholder: "never" });
-  ask(
-    `Change this key of ${clientName}`,
-    [choice("Tier", "tier", tiers, tier), expiry, reasonField()],
-    submit("Save"),
-    (values) => call("PATCH", "clients", { keyId, ...values }),
-  );
-}
-
-/** @param {Key[]} keys @param {string[]} tierNames @param {string} whenEmpty */
-function keyTable(keys, tierNames, whenEmpty) {
-  const revoke = (/** @type {Key} */ { clientName, keyId }) =>
-    ask(`Revoke this key of ${clientName}?`, [code(keyId), reasonField()], submit("Revoke", "danger"), (why) =>
-      call("DELETE", "clients", { keyId, ...why }),
-    );
-  const restore = (/** @type {Key} */ { clientName, keyId }) =>
-    ask(`Let this key of ${clientName} work again?`, [code(keyId), reasonField()], submit("Restore"), (why) =>
-      call("POST", "clients/restore", { keyId, ...why }),
-    );
-  const actions = (/** @type {Key} */ key) => [
-    (key.status === "revoked" || key.status === "suspended") && button("Restore", () => restore(key)),
-    key.status !== "revoked" && button("Change", () => changeKey(key, tierNames)),
-    key.status !== "revoked" && button("Revoke", () => revoke(key)),
-  ];
-  return table(keys, (key) => key.keyId, whenEmpty, [
-    ["Client", (key) => [clientLink(key.clientName), recorded(key.source)]],
-    ["Tier", (key) => key.tier],
-    ["Key id", (key) => h("code", { title: key.keyId }, `${key.keyId.slice(0, 19)}…`)],
-    ["Status", status],
-    ["Expires", (key) => (key.expires ? moment(key.expires) : muted("never"))],
-    can("admin") && ["", actions, "actions"],
-  ]);
-}
-
-/** @param {Key} key */
-function status({ status }) {
-  if (status === "active") return badge(status, "good");
-  return badge(status, status === "revoked" ? "bad" : "warn");
 }

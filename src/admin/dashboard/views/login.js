@@ -1,9 +1,9 @@
 // Logging in, and making the first user.
 
 import { call, get } from "../api.js";
-import { h, svg } from "../dom.js";
+import { h } from "../dom.js";
 import { field, form, submit } from "../forms.js";
-import { code } from "../widgets.js";
+import { code, enrolment } from "../widgets.js";
 
 export const brand = () => h("div", { class: "brand" }, h("img", { src: "/icon.svg", alt: "" }), "gateway");
 
@@ -44,13 +44,9 @@ function noUserYet() {
 function setUp(token, entered) {
   const intro = [h("h1", {}, "Make the first user"), h("p", {}, "It will be an admin. Choose at least 8 characters.")];
   const first = form("stack", [intro, credentials("new-password"), submit("Continue")], async (user) => {
-    const { secret, qr } = await call("POST", "setup", { token, ...user });
-    const enrolment = [
-      h("h1", {}, "Add it to your authenticator"),
-      qr && qrCode(qr),
-      h("p", {}, "Scan the code, or type this key: ", code(secret)),
-    ];
-    const second = form("stack", [enrolment, codeField(), submit("Finish")], async ({ totp }) => {
+    const seed = await call("POST", "setup", { token, ...user });
+    const steps = [h("h1", {}, "Add it to your authenticator"), ...enrolment(seed)];
+    const second = form("stack", [steps, codeField(), submit("Finish")], async ({ totp }) => {
       await call("POST", "setup", { token, ...user, totp });
       history.replaceState(null, "", "/");
       entered();
@@ -59,16 +55,4 @@ function setUp(token, entered) {
     second.querySelector("input")?.focus();
   });
   return first;
-}
-
-/** @param {string} grid Lines of 0 and 1. */
-function qrCode(grid) {
-  const rows = grid.split("\n");
-  const squares = rows.flatMap((row, y) => [...row].map((bit, x) => (bit === "1" ? `M${x} ${y}h1v1h-1z` : "")));
-  const viewBox = `-4 -4 ${rows.length + 8} ${rows.length + 8}`;
-  return svg(
-    "svg",
-    { class: "qr", viewBox, role: "img", "aria-label": "QR code" },
-    svg("path", { d: squares.join("") }),
-  );
 }

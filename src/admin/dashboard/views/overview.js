@@ -12,18 +12,22 @@ import {
   clock,
   code,
   fleetScope,
+  moment,
   muted,
   notice,
   number,
+  percent,
   problems,
   quota,
   scope,
+  shadowLink,
   table,
+  tile,
 } from "../widgets.js";
 
 /** @import { Alert, Counter, Counts, Reloads, View } from "../api.js" */
 /** @import { Second } from "../chart.js" */
-/** @typedef {{shard: string, slots: string | null, healthy: boolean, error: string | null}} Shard */
+/** @typedef {{shard: string, slots: string | null, healthy: boolean, failingSince: number | null, error: string | null}} Shard */
 
 /**
  * @typedef {object} Traffic
@@ -79,19 +83,21 @@ export function overview() {
   };
 }
 
+const since = (/** @type {number | null} */ time) => time !== null && [" since ", moment(time)];
+
 /** @param {Traffic} traffic */
 function health({ store, upstreams, reloads, fleetProblem }) {
   const down = upstreams.filter(({ healthy }) => !healthy).slice(0, LEADERS);
   const failing = store.shards.filter(({ healthy }) => !healthy).slice(0, LEADERS);
   return [
     ...down.map(({ upstream, downSince, error }) =>
-      notice("bad", h("strong", {}, `${upstream} has been down since ${clock(downSince ?? 0)}. `), error),
+      notice("bad", h("strong", {}, `${upstream} has been down`, since(downSince), ". "), error),
     ),
-    ...failing.map(({ shard, slots, error }) => {
+    ...failing.map(({ shard, slots, failingSince, error }) => {
       const whose = slots ? `requests for slots ${slots}` : "requests";
       return notice(
         "bad",
-        h("strong", {}, `Redis is unavailable, so ${whose} follow on_failure. `),
+        h("strong", {}, "Redis has been unavailable", since(failingSince), `, so ${whose} follow on_failure. `),
         `${shard}: ${error}`,
       );
     }),
@@ -110,10 +116,7 @@ function tiles({ now, series, store, upstreams, reloads, connections }) {
   const end = now - (now % 1000);
   const recent = series.filter(([time]) => time >= end - RATE_SECONDS * 1000 && time < end);
   const [allowed, refused] = [1, 2].map((at) => recent.reduce((sum, second) => sum + second[at], 0) / RATE_SECONDS);
-  const share = `${number((100 * refused) / (allowed + refused || 1))}% of its requests`;
-  /** @param {string} label @param {string} value @param {string} note */
-  const tile = (label, value, note, tone = "") =>
-    h("div", { class: "card tile" }, muted(label), h("strong", { class: tone }, value), muted(note));
+  const share = `${percent(refused, allowed + refused)} of its requests`;
   const storeNote = session.fleet ? "shared by the fleet" : `${number(store.localKeys)} counters`;
   const filesNote = reloads.errors.length > 0 ? "files refused" : `warnings: ${reloads.warnings.length}`;
   const well = store.shards.filter(({ healthy }) => healthy).length;
@@ -151,10 +154,10 @@ function leaders({ clients, endpoints }) {
 /** @param {Traffic} traffic */
 function shadows({ shadows }) {
   const rows = table(shadows, (row) => row.policy, "", [
-    ["Policy", (row) => row.policy],
+    ["Policy", (row) => shadowLink(row.policy)],
     ["Would allow", (row) => number(row.allowed), "number"],
     ["Would refuse", (row) => number(row.wouldRefuse), "number"],
-    ["Share", (row) => `${number((100 * row.wouldRefuse) / (row.allowed + row.wouldRefuse || 1))}%`, "number"],
+    ["Share", (row) => percent(row.wouldRefuse, row.allowed + row.wouldRefuse), "number"],
   ]);
   return card("Shadow policies", [muted("since the start"), scope()], rows);
 }

@@ -2,18 +2,18 @@
 
 import { call, can, get } from "../api.js";
 import { h, update } from "../dom.js";
-import { ask, button, choice, failure, field, reasonField, searchBox, submit } from "../forms.js";
+import { ask, button, choice, failure, field, postButton, reasonField, searchBox, submit } from "../forms.js";
 import {
   badge,
   card,
   code,
   muted,
-  notice,
   number,
   PAGE,
   problems,
   recorded,
   scope,
+  shadowLink,
   table,
   unitsColumn,
 } from "../widgets.js";
@@ -77,18 +77,12 @@ const DECISIONS = [
 export function policies() {
   const [search, list, tiers] = [searchBox("Search policies"), h("div"), h("div")];
   const [standing, outcome] = [h("div", { class: "stack" }), h("div", { role: "status" })];
-  /** @param {string} route @param {string} success */
-  const run = (route, success) => () =>
-    call("POST", route).then(
-      () => update(outcome, notice("good", success)),
-      (error) => update(outcome, failure(error)),
-    );
   const tools = h(
     "div",
     { class: "row" },
     can("admin") && button("New policy", () => edit({}), "primary"),
-    button("Validate the files", run("policies/validate", "The files on disk are valid.")),
-    can("admin") && button("Reload now", run("policies/reload", "The files were reloaded.")),
+    postButton("Validate the files", "policies/validate", outcome, "The files on disk are valid."),
+    can("admin") && postButton("Reload now", "policies/reload", outcome, "The files were reloaded."),
   );
   const since = () => [muted("counts since the start"), scope()];
   return {
@@ -132,7 +126,13 @@ function policyTable(rows, whenEmpty) {
     button("Delete", () => remove(row.id)),
   ];
   return table(rows, (row) => row.id, whenEmpty, [
-    ["Id", (row) => [row.id, " ", row.mode === "shadow" && badge("shadow", "shadow"), below(row.source)]],
+    [
+      "Id",
+      (row) =>
+        row.mode === "shadow"
+          ? [shadowLink(row.id), " ", badge("shadow", "shadow"), below(row.source)]
+          : [row.id, below(row.source)],
+    ],
     ["Matches", (row) => [code(`${row.method ?? ""} ${row.endpoint ?? "*"}`.trim()), below(who(row).join(", "))]],
     ["Limit", (row) => [row.summary, below([`per ${row.per ?? "client"}`, row.algorithm].filter(Boolean).join(", "))]],
     ["Layer", (row) => row.layer ?? "main"],

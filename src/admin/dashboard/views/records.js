@@ -1,14 +1,21 @@
 // Alerts and the audit trail.
 
-import { get } from "../api.js";
+import { can, get } from "../api.js";
 import { h, update } from "../dom.js";
-import { searchBox } from "../forms.js";
+import { postButton, searchBox } from "../forms.js";
 import { alertTable, card, code, fleetScope, moment, PAGE, table } from "../widgets.js";
 
 /** @import { View } from "../api.js" */
 /** @typedef {{time: string, admin: string, action: string, target: string, reason: string}} AuditEntry */
 
-export const alerts = () => searchable("Alerts", "alerts", (found) => alertTable(found.alerts));
+/** @returns {View} */
+export function alerts() {
+  const view = searchable("Alerts", "alerts", (found) => alertTable(found.alerts));
+  const outcome = h("div", { role: "status" });
+  const test = postButton("Send a test alert", "alerts/test", outcome, "The webhook took the test alert.");
+  if (can("admin")) view.body.unshift(h("div", { class: "row" }, test), outcome);
+  return view;
+}
 
 export const audit = () => searchable("Audit trail", "audit", (found) => auditTable(found.entries));
 
