@@ -4,8 +4,10 @@ import json
 import os
 import re
 import shutil
+import socket
 import subprocess
 import time
+from contextlib import suppress
 from pathlib import Path
 
 import pytest
@@ -57,6 +59,35 @@ def totp(seed):
     return subprocess.check_output(["oathtool", "--totp", "--base32", seed], text=True).strip()
 
 
+def free_port():
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        return probe.getsockname()[1]
+
+
+def eventually(happened):
+    deadline = time.monotonic() + 20
+    while time.monotonic() < deadline:
+        with suppress(OSError):
+            if happened():
+                return
+        time.sleep(0.05)
+    pytest.fail("it did not happen")
+
+
+@pytest.fixture
+def serve(tmp_path, request):
+    """Runs a server until the test ends, and waits for its port."""
+
+    def serve(port, *command):
+        process = subprocess.Popen(command, stdout=subprocess.DEVNULL, cwd=tmp_path)
+        request.addfinalizer(lambda: (process.kill(), process.wait()))
+        eventually(lambda: socket.create_connection(("127.0.0.1", port)).close() is None)
+        return process
+
+    return serve
+
+
 @pytest.fixture
 def start(tmp_path):
     started = []
@@ -75,6 +106,20 @@ def browser():
     quiet = ["--disable-background-networking", "--disable-component-update", "--disable-sync", "--disable-quic"]
     with sync_playwright() as playwright:
         yield playwright.chromium.launch(executable_path=shutil.which("chromium"), args=[*quiet, "--no-proxy-server"])
+
+
+@pytest.fixture
+def page(browser, gateway):
+    """Fails the test if a script throws, the content policy is broken, or anything comes from elsewhere."""
+    context, faults = browser.new_context(locale="en-GB"), []
+    page = context.new_page()
+    page.on("pageerror", lambda error: faults.append(error))
+    page.on("dialog", lambda dialog: faults.append(dialog))
+    page.on("console", lambda line: "Failed to load resource" in line.text or faults.append(line.text))
+    page.on("request", lambda request: request.url.startswith(gateway.dashboard) or faults.append(request.url))
+    yield page
+    context.close()
+    assert faults == []
 
 
 @pytest.fixture(autouse=True)

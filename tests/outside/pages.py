@@ -2,6 +2,8 @@
 
 from playwright.sync_api import expect
 
+from conftest import PASSWORD, totp
+
 expect.set_options(timeout=20_000)
 
 
@@ -30,3 +32,11 @@ def visit(page, view):
 def confirm(page, name):
     press(page.get_by_role("dialog"), name)
     expect(page.get_by_role("dialog")).to_have_count(0)
+
+
+def log_in(page, gateway, role="admin"):
+    seed = gateway.add_user(role)
+    page.goto(gateway.dashboard)
+    fill(page, User_name=role, Password=PASSWORD, Authenticator_code=totp(seed))
+    page.keyboard.press("Enter")
+    expect(page.get_by_role("heading", level=1)).to_have_text("Overview")

@@ -4,39 +4,17 @@ import pytest
 from playwright.sync_api import expect
 
 from conftest import PASSWORD, totp
-from pages import card, confirm, fill, press, row, visit
+from pages import card, confirm, fill, log_in, press, row, visit
 
 MARKUP = "<img src=x onerror=alert(1)> & <b>co"
 CLIENTS = f"api_key,client_name,tier\nk,acme,plan\nm,{MARKUP},plan\n"
 POLICIES = "id,endpoint,limit,layer,mode\n# keep me\nsearch,/search,5/hour,extra,\ntrial,,2/hour,extra,shadow\n"
-VIEWS = ["Overview", "Clients", "Blocks", "Lists", "Policies", "History", "Explain", "Alerts", "Audit"]
+VIEWS = ["Overview", "Clients", "Usage", "Blocks", "Lists", "Policies", "History", "Explain", "Alerts", "Audit"]
 
 
 @pytest.fixture
 def gateway(start):
     return start(settings="tiers.plan.hour = 10", clients=CLIENTS, rate_limit_policies=POLICIES)
-
-
-@pytest.fixture
-def page(browser, gateway):
-    """Fails the test if a script throws, the content policy is broken, or anything comes from elsewhere."""
-    context, faults = browser.new_context(locale="en-GB"), []
-    page = context.new_page()
-    page.on("pageerror", lambda error: faults.append(error))
-    page.on("dialog", lambda dialog: faults.append(dialog))
-    page.on("console", lambda line: "Failed to load resource" in line.text or faults.append(line.text))
-    page.on("request", lambda request: request.url.startswith(gateway.dashboard) or faults.append(request.url))
-    yield page
-    context.close()
-    assert faults == []
-
-
-def log_in(page, gateway, role="admin"):
-    seed = gateway.add_user(role)
-    page.goto(gateway.dashboard)
-    fill(page, User_name=role, Password=PASSWORD, Authenticator_code=totp(seed))
-    page.keyboard.press("Enter")
-    expect(page.get_by_role("heading", level=1)).to_have_text("Overview")
 
 
 def test_the_first_user_is_set_up_and_a_wrong_code_does_not_log_in(page, gateway):

@@ -1,41 +1,15 @@
 """Three gateways with read-only folders, administered through a round-robin nginx."""
 
-import socket
-import subprocess
-import time
-from contextlib import suppress
-
 import pytest
 from playwright.sync_api import expect
 
-from conftest import PASSWORD, Gateway, totp
+from conftest import PASSWORD, Gateway, eventually, free_port, totp
 from pages import card, confirm, fill, press, row, visit
 
 
-def free_port():
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        return probe.getsockname()[1]
-
-
-def eventually(happened):
-    deadline = time.monotonic() + 20
-    while time.monotonic() < deadline:
-        with suppress(OSError):
-            if happened():
-                return
-        time.sleep(0.05)
-    pytest.fail("it did not happen")
-
-
 @pytest.fixture
-def fleet(tmp_path, monkeypatch, request):
+def fleet(tmp_path, monkeypatch, request, serve):
     """The gateways, and the address of the balancer before their admin ports."""
-
-    def serve(port, *command):
-        process = subprocess.Popen(command, stdout=subprocess.DEVNULL, cwd=tmp_path)
-        request.addfinalizer(lambda: (process.kill(), process.wait()))
-        eventually(lambda: socket.create_connection(("127.0.0.1", port)).close() is None)
 
     monkeypatch.setenv("GATEWAY_MASTER_KEY", "01" * 32)
     redis, balancer, gateways = free_port(), free_port(), []
