@@ -133,6 +133,10 @@ impl Live {
         self.current.load_full()
     }
 
+    pub fn setup(&self) -> &Setup {
+        &self.setup
+    }
+
     /// Cheaper than [`Self::snapshot`], for a quick look.
     pub fn peek(&self) -> Guard<Arc<Snapshot>> {
         self.current.load()

@@ -9,10 +9,12 @@ const ROUTES: [&str; 4] = [
      POST /admin/explain, GET /admin/blocks, GET /admin/lists, GET /admin/clients, GET /admin/policies, \
      POST /admin/policies/validate, GET /admin/policies/stats, GET /admin/policies/history, \
      GET /admin/policies/history/{version}, GET /admin/error-messages/{type}, GET /admin/fleet, \
+     GET /admin/usage/clients, GET /admin/refusals/{client}, GET /admin/shadow/{policy}, \
      POST /admin/logout",
     "POST /admin/rate-limits/{client}/reset, POST /admin/blocks, DELETE /admin/blocks, POST /admin/allowlist/add, \
      DELETE /admin/allowlist/remove, POST /admin/blocklist/add, DELETE /admin/blocklist/remove",
-    "GET /admin/tokens, POST /admin/tokens, DELETE /admin/tokens/{id}, PUT /admin/rate-limits/tier/{tier}, \
+    "GET /admin/users, POST /admin/users, PATCH /admin/users/{name}, DELETE /admin/users/{name}, POST /admin/alerts/test, \
+     PATCH /admin/tokens/{id}, GET /admin/tokens, POST /admin/tokens, DELETE /admin/tokens/{id}, PUT /admin/rate-limits/tier/{tier}, \
      POST /admin/clients, PATCH /admin/clients, DELETE /admin/clients, POST /admin/clients/restore, \
      PUT /admin/policies/{id}, DELETE /admin/policies/{id}, \
      POST /admin/policies/reload, POST /admin/policies/rollback, PUT /admin/error-messages/{type}, \
@@ -56,7 +58,7 @@ fn every_route_in_the_openapi_document_admits_exactly_its_roles() {
         for (rank, call) in strangers.into_iter().chain((1..).zip(users.iter().map(|user| user.call(&method, &target))))
         {
             match call.status() {
-                status if rank >= lowest => assert!(matches!(status, 200 | 400 | 404), "{route} as {rank}: {status}"),
+                status if rank >= lowest => assert!(matches!(status, 200 | 400 | 404 | 409), "{route} as {rank}: {status}"),
                 status => assert_eq!(status, if rank == 0 { 401 } else { 403 }, "{route} as {rank}"),
             }
         }
