@@ -7,6 +7,7 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
+use compact_str::CompactString;
 use ipnet::IpNet;
 
 use super::FileKind;
@@ -112,11 +113,11 @@ impl NetworkMap<ListEntry> {
 /// A policy as its row spells it, for showing and editing. An API key is replaced by its id.
 #[derive(Clone, Debug)]
 pub struct Definition {
-    pub id: String,
+    pub id: CompactString,
     /// `None` for the `--limit` flag.
     pub file: Option<FileKind>,
     pub line: usize,
-    pub fields: Vec<(&'static str, String)>,
+    pub fields: Box<[(&'static str, CompactString)]>,
 }
 
 #[derive(Clone, Debug)]

@@ -92,8 +92,7 @@ async fn list_clients(State(app): State<App>, Input(wanted): Input<Wanted>) -> R
                 signs: secrets.any(|secret| !ledger.is_withdrawn(secret.key, now)),
             }
         });
-        let ranges =
-            clients.ranges.entries().iter().filter(|(_, client)| is_wanted(&client.name)).take(page.limit()?);
+        let ranges = clients.ranges.entries().iter().filter(|(_, client)| is_wanted(&client.name)).take(page.limit()?);
         let ranges = ranges.map(|(range, client)| RangeView {
             client_name: client.name.to_string(),
             cidr_range: range.to_string(),

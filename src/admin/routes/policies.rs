@@ -95,12 +95,12 @@ async fn list_policies(State(app): State<App>, Input(page): Input<Page>) -> Repl
             };
             let written = row.fields.iter().filter(|(name, _)| *name != "id");
             PolicyView {
-                id: row.id.clone(),
+                id: row.id.to_string(),
                 score: policy.map(|policy| policy.score()),
                 source: file,
                 counts: counts(&row.id),
                 summary: policy.map(|policy| policy.describe_limits()),
-                written: written.map(|(name, text)| ((*name).to_owned(), text.clone())).collect(),
+                written: written.map(|(name, text)| ((*name).to_owned(), text.to_string())).collect(),
             }
         });
         let tiers = snapshot.policies.all().iter().filter(|policy| policy.origin == Origin::Tier).map(|policy| {

@@ -243,7 +243,9 @@ impl Draft<'_> {
             (Some(FileKind::Settings), Some(values)) => self.edit_settings(|document| {
                 let Some(table) = policy_tables(document).into_iter().nth(position) else { return };
                 // A field that still says the same keeps its spelling, and any variable in it.
-                for (name, text) in values.iter().filter(|field| !definition.fields.contains(field)) {
+                let is_unchanged =
+                    |(name, text): &(&str, String)| definition.fields.iter().any(|old| old.0 == *name && old.1 == text);
+                for (name, text) in values.iter().filter(|field| !is_unchanged(field)) {
                     set_value(table, name, literal(text));
                 }
             }),

@@ -2,6 +2,9 @@
 
 use std::sync::Arc;
 
+use compact_str::{CompactString, ToCompactString};
+use smallvec::SmallVec;
+
 use super::overlay::Laid;
 use super::{Reader, clients, doubts, tiers};
 use crate::base::Map;
@@ -33,7 +36,7 @@ pub struct Collector<'a> {
     jwt: Option<&'a mut JwtRules>,
     policies: Vec<Policy>,
     definitions: Vec<Definition>,
-    places: Map<String, (Arc<str>, usize)>,
+    places: Map<CompactString, (Arc<str>, usize)>,
     file: Arc<str>,
 }
 
@@ -149,7 +152,7 @@ impl<'a> Collector<'a> {
         self.check_reply_use(row, &policy);
         self.check_unique(row, &policy.id);
         self.definitions.push(Definition {
-            id: policy.id.clone(),
+            id: policy.id.as_str().into(),
             file,
             line: row.line,
             fields: shown_fields(row, &policy),
@@ -246,7 +249,7 @@ impl<'a> Collector<'a> {
     }
 
     fn check_unique(&mut self, row: &Row<'_>, id: &str) {
-        let Some((file, line)) = self.places.insert(id.to_owned(), (Arc::clone(&self.file), row.line)) else { return };
+        let Some((file, line)) = self.places.insert(id.into(), (Arc::clone(&self.file), row.line)) else { return };
         let invalid = if row.has("id") {
             Fault::DuplicatePolicyId
                 .because(format!("{} is also the id at {file}:{line}", quoted(id)), "give each its own")
@@ -390,12 +393,14 @@ fn derived_id(policy: &Policy, row: &Row<'_>, can_match: bool) -> String {
     )
 }
 
-fn shown_fields(row: &Row<'_>, policy: &Policy) -> Vec<(&'static str, String)> {
+fn shown_fields(row: &Row<'_>, policy: &Policy) -> Box<[(&'static str, CompactString)]> {
     let columns = Schema::of(FileKind::Policies).columns;
     let shown = |cell: &Cell<'_>| match *columns.iter().find(|column| **column == cell.name)? {
         "id" => None,
-        "api_key" => Some(("api_key", policy.matcher.api_key?.to_string())),
-        column => Some((column, cell.text.to_string())),
+        "api_key" => Some(("api_key", policy.matcher.api_key?.to_compact_string())),
+        column => Some((column, cell.text.as_ref().into())),
     };
-    row.cells.iter().filter(|cell| !cell.text.is_empty()).filter_map(shown).collect()
+    let fields: SmallVec<[_; 8]> = row.cells.iter().filter(|cell| !cell.text.is_empty()).filter_map(shown).collect();
+    // Sized exactly, since there may be millions.
+    fields.into_iter().collect()
 }
