@@ -39,7 +39,7 @@ impl Extent {
     pub fn check_depth(&self) -> Parsed<()> {
         if self.depth > MAX_DEPTH {
             let cause = format!("the JSON is nested deeper than the limit of {MAX_DEPTH}");
-            return Err(Fault::RangeError.because(cause, "flatten it"));
+            return Err(Fault::SyntaxError.because(cause, "flatten it"));
         }
         Ok(())
     }
