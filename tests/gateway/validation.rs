@@ -5,7 +5,7 @@ use crate::support::*;
 const POLICIES: &str = "rate_limit_policies.csv";
 
 /// Each problem as `TYPE file:line field`.
-fn problems(verdict: &Value, list: &str) -> Vec<String> {
+pub fn problems(verdict: &Value, list: &str) -> Vec<String> {
     let describe = |problem: &Value| {
         let [kind, file, field] = ["type", "file", "field"].map(|name| problem[name].as_str().unwrap());
         assert!(problem["message"].as_str().unwrap().contains("; "), "no remedy in {problem}");

@@ -5,8 +5,9 @@ use crate::base::invalid::Fault;
 use crate::config::format::Row;
 
 /// A test holds this against `config/` and the manual.
-const PUBLIC: [&str; 8] = [
+const PUBLIC: [&str; 9] = [
     "an-example-secret-that-everyone-knows",
+    "key-for-acme",
     "example-free-key",
     "example-basic-key",
     "example-standard-key",
