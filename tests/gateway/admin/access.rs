@@ -58,7 +58,9 @@ fn every_route_in_the_openapi_document_admits_exactly_its_roles() {
         for (rank, call) in strangers.into_iter().chain((1..).zip(users.iter().map(|user| user.call(&method, &target))))
         {
             match call.status() {
-                status if rank >= lowest => assert!(matches!(status, 200 | 400 | 404 | 409), "{route} as {rank}: {status}"),
+                status if rank >= lowest => {
+                    assert!(matches!(status, 200 | 400 | 404 | 409), "{route} as {rank}: {status}")
+                }
                 status => assert_eq!(status, if rank == 0 { 401 } else { 403 }, "{route} as {rank}"),
             }
         }

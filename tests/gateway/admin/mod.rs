@@ -1,10 +1,14 @@
 //! The admin listener, and what the gateway keeps.
 
 mod access;
+mod bounds;
 mod edits;
 mod observing;
+mod refusals;
 mod revocations;
 mod secrets;
+mod users;
+mod webhooks;
 
 use crate::support::*;
 
