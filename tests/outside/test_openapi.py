@@ -143,3 +143,11 @@ def test_generated_calls_get_replies_that_fit(gateway, tmp_path):
             case.call_and_validate(base_url=api.url, headers=api.headers, checks=CHECKS)
 
         fits()
+
+
+def test_a_reply_that_lacks_a_field_would_be_noticed(gateway):
+    api = Api(gateway)
+    reply = api.succeed("GET /admin/refusals/{client}")
+    reply._content = reply.content.replace(b'"lastAt"', b'"last"')
+    with pytest.raises(BaseException, match="lastAt"):
+        api.operation("GET /admin/refusals/{client}").validate_response(reply)

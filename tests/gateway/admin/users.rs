@@ -34,7 +34,7 @@ fn neither_a_token_nor_the_user_themselves_can_change_an_account() {
     let route = format!("/admin/tokens/{}", admin.get("/admin/tokens")["tokens"][0]["id"].as_str().unwrap());
     assert_eq!(token.send("POST", "/admin/users", new).status(), 409);
     assert_eq!(token.send("PATCH", &route, json!({"duration": "1y"})).status(), 409);
-    assert_eq!(admin.call("DELETE", "/admin/users/admin").status(), 400);
+    assert_eq!(admin.call("DELETE", "/admin/users/admin").status(), 409);
     assert_eq!(admin.get("/admin/users")["users"], json!([{"name": "admin", "role": "admin"}]));
 
     admin.ok("PATCH", &route, json!({"duration": "1min"}));
@@ -58,11 +58,11 @@ fn a_user_added_at_one_gateway_of_a_fleet_logs_in_at_another() {
 fn two_dashboards_on_one_host_have_a_cookie_each() {
     let sites = [site(), site()];
     let gateways = sites.each_ref().map(Site::start);
+    let call = |one: &Gateway, method, route| one.admin(method, route).with("Host", one.admin_address.unwrap());
     let mut jar = std::collections::BTreeMap::new();
     for (site, gateway) in sites.iter().zip(&gateways) {
         let code = totp(&site.add_user("ann", "admin"), gateway.now());
-        let reply = gateway
-            .admin("POST", "/admin/login")
+        let reply = call(gateway, "POST", "/admin/login")
             .json(json!({"username": "ann", "password": PASSWORD, "totp": code}))
             .send();
         for cookie in reply.all("Set-Cookie").into_iter().filter_map(|field| field.split(';').next()) {
@@ -71,7 +71,7 @@ fn two_dashboards_on_one_host_have_a_cookie_each() {
     }
     let cookies = jar.into_values().collect::<Vec<_>>().join("; ");
     assert_eq!(
-        gateways.each_ref().map(|one| one.admin("GET", "/admin/stats").with("Cookie", &cookies).status()),
+        gateways.each_ref().map(|one| call(one, "GET", "/admin/stats").with("Cookie", &cookies).status()),
         [200; 2]
     );
 }

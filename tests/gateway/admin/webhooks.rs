@@ -51,7 +51,7 @@ fn a_post_is_not_repeated_before_retry_after() {
         connection.send("HTTP/1.1 429 Slow\r\nRetry-After: 1.5\r\nContent-Length: 0\r\n\r\n");
         request
     });
-    let site = site().policies("limit\n1/min\n").set("alerts.webhook", hook.url());
+    let site = site().policies("endpoint,limit\n/,1/min\n").set("alerts.webhook", hook.url());
     let gateway = site.start();
     gateway.get("/").key("acme-key").send();
     eventually(|| hook.seen().len() >= 2);
