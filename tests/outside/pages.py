@@ -1,5 +1,8 @@
 """Ways to work the dashboard."""
 
+import os
+
+from axe_playwright_python.sync_playwright import Axe
 from playwright.sync_api import expect
 
 from conftest import PASSWORD, totp
@@ -40,3 +43,15 @@ def log_in(page, gateway, role="admin"):
     fill(page, User_name=role, Password=PASSWORD, Authenticator_code=totp(seed))
     page.keyboard.press("Enter")
     expect(page.get_by_role("heading", level=1)).to_have_text("Overview")
+
+
+def check(page, name):
+    """Axe finds nothing serious, and the page fits. Also saves a picture, if SCREENSHOTS names a folder."""
+    if folder := os.environ.get("SCREENSHOTS"):
+        page.screenshot(path=f"{folder}/{name}.png", full_page=True, caret="initial")
+    violations = Axe().run(page).response["violations"]
+    serious = [fault for fault in violations if fault["impact"] in ("serious", "critical")]
+    assert [
+        (name, fault["id"], node["html"], node["failureSummary"]) for fault in serious for node in fault["nodes"]
+    ] == []
+    assert page.evaluate("document.documentElement.scrollWidth") <= page.viewport_size["width"], name

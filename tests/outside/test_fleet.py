@@ -4,7 +4,7 @@ import pytest
 from playwright.sync_api import expect
 
 from conftest import PASSWORD, Gateway, eventually, free_port, totp
-from pages import card, confirm, fill, press, row, visit
+from pages import card, check, confirm, fill, press, row, visit
 
 
 @pytest.fixture
@@ -51,6 +51,7 @@ def test_a_key_is_made_used_changed_and_revoked_through_a_balancer(browser, flee
     for name in "edge-1", "edge-2", "edge-3":
         expect(row(page, name)).to_contain_text("in step")
     expect(page.get_by_text("Every gateway has the same files.")).to_be_visible()
+    check(page, "fleet")
 
     visit(page, "Clients")
     expect(card(page, "API keys")).to_contain_text("There are no keys")

@@ -1,7 +1,6 @@
 """The questions of someone on call, answered in the dashboard alone."""
 
 import json
-import os
 import re
 from datetime import UTC, datetime, timedelta
 from http.server import BaseHTTPRequestHandler, HTTPServer
@@ -9,11 +8,10 @@ from threading import Thread
 
 import pytest
 import requests
-from axe_playwright_python.sync_playwright import Axe
 from playwright.sync_api import expect
 
 from conftest import PASSWORD, eventually, free_port, totp
-from pages import card, confirm, fill, log_in, press, row, visit
+from pages import card, check, confirm, fill, log_in, press, row, visit
 
 CLIENTS = "api_key,client_name,tier\nk,acme,small\nl,acme labs,small\nf,=1+1,large\n"
 POLICIES = "id,endpoint,limit,layer,mode\nsearch,/search,3/hour,extra,\ntrial,,2/hour,trial,shadow\n"
@@ -233,20 +231,9 @@ def test_every_page_and_dialog_passes_axe_and_fits(page, gateway, width, scheme)
         page.goto(f"{gateway.dashboard}#/{view}")
         expect(page.locator("nav [aria-current]")).to_have_attribute("href", f"#/{view.split('/')[0]}")
         expect(page.locator("main table, main .empty").first).to_be_visible()
+        expect(card(page, "Counters")).to_have_count(int(view == "clients/acme"))
         check(page, f"{width}-{view.replace('/', '-')}")
         for opener in page.get_by_role("button", name=re.compile("^New ")).all():
             opener.click()
             check(page, f"{width}-{opener.inner_text().replace(' ', '-').lower()}")
             page.keyboard.press("Escape")
-
-
-def check(page, name):
-    """Also saves a picture, if SCREENSHOTS names a folder."""
-    if folder := os.environ.get("SCREENSHOTS"):
-        page.screenshot(path=f"{folder}/{name}.png", full_page=True, caret="initial")
-    violations = Axe().run(page).response["violations"]
-    serious = [fault for fault in violations if fault["impact"] in ("serious", "critical")]
-    assert [
-        (name, fault["id"], node["html"], node["failureSummary"]) for fault in serious for node in fault["nodes"]
-    ] == []
-    assert page.evaluate("document.documentElement.scrollWidth") <= page.viewport_size["width"], name

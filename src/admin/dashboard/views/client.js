@@ -1,6 +1,6 @@
 // One client, address or other counted value: where it stands, and what can be done about it.
 
-import { ApiError, call, can, get } from "../api.js";
+import { ApiError, call, can, get, session } from "../api.js";
 import { h, update } from "../dom.js";
 import { ask, button, durationField, form, reasonField, submit } from "../forms.js";
 import {
@@ -123,7 +123,10 @@ function grounds(refusals) {
     h("small", {}, code),
   ];
   const key = (/** @type {Refusal} */ row) => [row.code, row.policy, row.endpoint].join();
-  const content = table(refusals, key, "Nothing was refused in the last hour.", [
+  const none = session.fleet
+    ? "This gateway refused nothing. Each of the others has its own list."
+    : "Nothing was refused.";
+  const content = table(refusals, key, none, [
     ["Why", why],
     ["Status", (row) => badge(String(row.status), "bad"), "tight"],
     ["Endpoint", (row) => code(row.endpoint)],

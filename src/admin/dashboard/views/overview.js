@@ -98,7 +98,7 @@ function health({ store, upstreams, reloads, fleetProblem }) {
       return notice(
         "bad",
         h("strong", {}, "Redis has been unavailable", since(failingSince), `, so ${whose} follow on_failure. `),
-        `${shard}: ${error}`,
+        error?.includes(shard) ? error : `${shard}: ${error}`,
       );
     }),
     fleetProblem && notice("bad", h("strong", {}, "Not in the fleet: "), fleetProblem),
