@@ -1,4 +1,4 @@
-"""Runs docs/tutorial.md. Each `sh` block is typed into one shell, and a `text` block after it is in what that prints."""
+"""Runs docs/tutorial.md. Each `sh` block is typed into one shell, and a `text` block after it is in its output."""
 
 import os
 import re
