@@ -9,7 +9,6 @@ import re
 import shutil
 
 import pytest
-
 from steps import BINARIES, ROOT, WORK, admitted_under_load, block, curl, eventually, run
 
 NGINX = (
@@ -59,7 +58,8 @@ def host(tmp_path, monkeypatch):
         f'[storage]\ndriver = "vfs"\ngraphroot = "{tmp_path}/images"\nrunroot = "/run/gateway-test"\n'
     )
     (tmp_path / "containers.conf").write_text(
-        f'[engine]\nruntime = "runc"\ncgroup_manager = "cgroupfs"\nevents_logger = "none"\ntmp_dir = "/run/gateway-test/engine"\n'
+        '[engine]\nruntime = "runc"\ncgroup_manager = "cgroupfs"\nevents_logger = "none"\n'
+        'tmp_dir = "/run/gateway-test/engine"\n'
         f'[network]\nnetwork_backend = "netavark"\nnetwork_config_dir = "{tmp_path}/networks"\n'
         '[containers]\ndefault_ulimits = ["nofile=4096:4096", "nproc=4096:4096"]\nhttp_proxy = false\n'
     )
