@@ -1,16 +1,22 @@
-"""Ten minutes of steady load on two gateways and a Redis Cluster, while things are changed, moved and killed."""
+"""Ten minutes of steady load on a fleet of two and a Redis Cluster, while things are changed, moved and killed.
+
+Requests take three routes. On one they are counted in tokens, of which each reserves more than it turns out to use.
+"""
 
 import argparse
 import asyncio
 import base64
 import hmac
+import http.client
 import itertools
 import json
+import os
 import re
 import statistics
 import struct
 import subprocess
 import time
+import urllib.error
 import urllib.request
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -23,7 +29,24 @@ CONNECTIONS, GAP = 40, 0.04
 GREEDY_CLIENTS = 9
 RECOVERY = 5.0
 """The gateway has this long to enforce again once Redis is back."""
-POLICIES = "id,endpoint,limit,per\ngreedy,/greedy,{}/{}s,header:K\nmodest,/modest,{}/min,header:K\n"
+TOKENS = 10
+POLICIES = (
+    f"id,endpoint,limit,per,cost\ngreedy,/greedy,{LIMIT}/{WINDOW}s,header:K,\n"
+    f"tokens,/ai/*,{LIMIT * TOKENS}/{WINDOW}s,header:K,tokens\nmodest,/modest,{{}}/min,header:K,\n"
+)
+ROUTES = """
+[[route]]
+endpoint = "/greedy"
+upstream = ["http://127.0.0.1:{0}", "http://127.0.0.1:{1}"]
+headers = {{ X-Caller = "{{{{clientIP}}}}" }}
+
+[[route]]
+endpoint = "/ai/*"
+upstream = "http://127.0.0.1:{2}"
+strip_prefix = true
+"""
+PROMPT = json.dumps({"messages": [{"content": "Hello"}], "max_tokens": TOKENS})
+COMPLETION = json.dumps({"choices": [], "usage": {"prompt_tokens": 2, "completion_tokens": TOKENS - 2}})
 
 
 @dataclass
@@ -55,14 +78,18 @@ async def send_steadily(port: int, number: int, until: float, outcome: Outcome) 
         if (sent := time.monotonic()) > until:
             return
         path, key = ("greedy", turn // 2 % GREEDY_CLIENTS) if turn % 2 else ("modest", (number * 997 + turn) % 10_000)
+        is_metered = path == "greedy" and key % 3 == 0
+        line, prompt, answer = ("POST /ai/chat", PROMPT, COMPLETION) if is_metered else (f"GET /{path}", "", "x" * 100)
         outcome.requests += 1
         try:
             async with asyncio.timeout(3):
                 reader, writer = streams = streams or await asyncio.open_connection("127.0.0.1", port)
-                writer.write(f"GET /{path} HTTP/1.1\r\nHost: soak\r\nK: {key}\r\n\r\n".encode())
+                writer.write(
+                    f"{line} HTTP/1.1\r\nHost: soak\r\nK: {key}\r\nContent-Length: {len(prompt)}\r\n\r\n{prompt}".encode()
+                )
                 head = (await reader.readuntil(b"\r\n\r\n")).decode()
                 body = await reader.readexactly(int(re.findall(r"Content-Length: (\d+)", head)[0]))
-            is_served = head.startswith("HTTP/1.1 200") and body == b"x" * 100
+            is_served = head.startswith("HTTP/1.1 200") and body == answer.encode()
             if path == "greedy" and is_served:
                 outcome.admitted.setdefault(key, []).append((sent, time.monotonic()))
             elif not is_served and not (path == "greedy" and head.startswith("HTTP/1.1 429")):
@@ -101,13 +128,19 @@ class Soak:
         self.rig, self.seconds, self.outcome = bench, seconds, Outcome()
         self.cluster, backend, self.admin_port = Cluster(bench, None), bench.backend(None), free_port()
         settings = f'upstream = "http://127.0.0.1:{backend.port}"\nstore.url = "{self.cluster.url()}"\n'
-        policies = POLICIES.format(LIMIT, WINDOW, 1000)
-        admin = f'admin.listen = "127.0.0.1:{self.admin_port}"'
-        self.configs = [bench.configure(settings + extra, rate_limit_policies=policies) for extra in (admin, "")]
+        settings += 'identity.trusted_proxies = ["127.0.0.1"]\n'
+        model = bench.nginx(
+            "", f"location = /chat {{ default_type application/json; return 200 '{COMPLETION}'; }}", None
+        )
+        tables = "\n[fleet]\n" + ROUTES.format(backend.port, bench.backend(None).port, model.port)
+        admin, policies = f'admin.listen = "127.0.0.1:{self.admin_port}"', POLICIES.format(1000)
+        self.configs = [bench.configure(settings + own + tables, rate_limit_policies=policies) for own in (admin, "")]
         self.gateways = [bench.gateway(config, None) for config in self.configs]
         self.token = log_in(self.configs[0], self.admin_port)
         self.samples: list[tuple[float, int]] = []
         self.changes = 0
+        self.listed: set[str] = set()
+        self.writes_put_off = 0
 
     async def run(self) -> None:
         until = time.monotonic() + self.seconds
@@ -122,19 +155,30 @@ class Soak:
             time.sleep(2)
             self.changes += 1
             for config in self.configs:
-                config.with_name("rate_limit_policies.csv").write_text(
-                    POLICIES.format(LIMIT, WINDOW, 1000 + self.changes)
-                )
+                config.with_name("rate_limit_policies.csv").write_text(POLICIES.format(1000 + self.changes))
+            self.list_address(f"10.0.{self.changes >> 8}.{self.changes & 255}")
             address = f"192.0.2.{self.changes % 50}"
-            call(
-                self.admin_port,
-                "POST",
-                "/admin/blocklist/add",
-                {"ip": address, "description": str(self.changes)},
-                self.token,
-            )
             call(self.admin_port, "POST", "/admin/blocks", {"source": address, "duration": "10s"}, self.token)
             self.samples.append((self.gateways[0].resident_bytes() / (1 << 20), self.gateways[0].descriptors()))
+
+    def list_address(self, address: str) -> None:
+        """A fleet takes no change while the shard with its records is away."""
+        try:
+            call(self.admin_port, "POST", "/admin/blocklist/add", {"ip": address}, self.token)
+            self.listed.add(address)
+        except urllib.error.HTTPError as error:
+            if error.code != 503:
+                raise
+            self.writes_put_off += 1
+
+    def listed_but_admitted(self) -> int:
+        time.sleep(1)
+        admitted = 0
+        for gateway, address in itertools.product(self.gateways, self.listed):
+            connection = http.client.HTTPConnection("127.0.0.1", gateway.port, timeout=10)
+            connection.request("GET", "/", headers={"X-Forwarded-For": address})
+            admitted += connection.getresponse().status != 403
+        return admitted
 
     def break_things(self) -> None:
         """Each fault returns the slots whose limits may lapse."""
@@ -181,15 +225,19 @@ class Soak:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seconds", type=int, default=600)
+    os.environ["GATEWAY_MASTER_KEY"] = os.urandom(32).hex()
     with rig() as bench:
         soak = Soak(bench, parser.parse_args().seconds)
         asyncio.run(soak.run())
+        missing = soak.listed_but_admitted()
     outcome, verdicts, fifth = soak.outcome, Verdicts(), len(soak.samples) // 5
     admitted = sum(map(len, outcome.admitted.values()))
     print(f"  {outcome.requests:,} requests, {len(outcome.wrong)} wrong {set(outcome.wrong) or ''}")
     print(f"  {admitted:,} admitted under the tight limit; {soak.changes} rounds of reloads and admin writes")
     verdicts.at_most("requests without a right answer", 100 * len(outcome.wrong) / outcome.requests, 0.01, "%")
     verdicts.at_most("windows over the limit while their shard was well", outcome.windows_over_limit(), 0)
+    print(f"  {soak.writes_put_off} admin writes got 503; {len(soak.listed)} addresses were listed")
+    verdicts.at_most("listed addresses that a gateway admits at the end", missing, 0)
     for column, name in enumerate(("MiB", "descriptors")):
         by_fifth = [
             statistics.median(row[column] for row in soak.samples[n * fifth : (n + 1) * fifth]) for n in range(5)
