@@ -19,14 +19,18 @@ LIMIT = 100 * GENEROUS
 
 
 def field(number: int, content: bytes) -> bytes:
-    """A protobuf field of under 128 bytes."""
-    return bytes([number << 3 | 2, len(content)]) + content
+    """A protobuf field that has a length."""
+    head, length = [number << 3 | 2], len(content)
+    while length >= 128:
+        head.append(length & 127 | 128)
+        length >>= 7
+    return bytes([*head, length]) + content
 
 
-def framed_call() -> bytes:
-    entries = {**REQUEST, "x-api-key": "key-0"}.items()
+def framed_call(descriptors: int = 1, request: dict[str, str] = REQUEST) -> bytes:
+    entries = {**request, "x-api-key": "key-0"}.items()
     descriptor = b"".join(field(1, field(1, key.encode()) + field(2, value.encode())) for key, value in entries)
-    message = field(1, b"edge") + field(2, descriptor)
+    message = field(1, b"edge") + field(2, descriptor) * descriptors
     return b"\0" + len(message).to_bytes(4, "big") + message
 
 
