@@ -84,9 +84,8 @@ async def send_steadily(port: int, number: int, until: float, outcome: Outcome) 
         try:
             async with asyncio.timeout(3):
                 reader, writer = streams = streams or await asyncio.open_connection("127.0.0.1", port)
-                writer.write(
-                    f"{line} HTTP/1.1\r\nHost: soak\r\nK: {key}\r\nContent-Length: {len(prompt)}\r\n\r\n{prompt}".encode()
-                )
+                fields = f"Host: soak\r\nK: {key}\r\nContent-Length: {len(prompt)}\r\n"
+                writer.write(f"{line} HTTP/1.1\r\n{fields}\r\n{prompt}".encode())
                 head = (await reader.readuntil(b"\r\n\r\n")).decode()
                 body = await reader.readexactly(int(re.findall(r"Content-Length: (\d+)", head)[0]))
             is_served = head.startswith("HTTP/1.1 200") and body == answer.encode()

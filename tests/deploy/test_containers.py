@@ -9,6 +9,7 @@ import re
 import shutil
 
 import pytest
+
 from steps import BINARIES, ROOT, WORK, admitted_under_load, block, curl, eventually, run
 
 NGINX = (

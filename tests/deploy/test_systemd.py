@@ -5,6 +5,7 @@ import subprocess
 from pathlib import Path
 
 import pytest
+
 from steps import BINARIES, CHECKOUTS, WORK, admitted_under_load, block, curl, eventually, run
 
 SETTINGS = "/etc/gateway/gateway.toml"
