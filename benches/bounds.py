@@ -18,6 +18,7 @@ from pathlib import Path
 
 import envoy
 import fleet
+from cluster import cli
 from metering import EVENT
 from rig import GATEWAY, Rig, Server, Verdicts, free_port, number_in, rig
 from soak import log_in
@@ -42,17 +43,18 @@ def cap(pid: int = 0) -> None:
     resource.prlimit(pid, resource.RLIMIT_AS, (CAP, CAP))
 
 
-def command(config: Path, words: list[str], status: int) -> Cost:
+def command(config: Path, words: list[str], status: int | None) -> Cost:
+    """With no `status`, the files may be valid, or too large for the cap."""
     # GNU time reports its child's peak, which a child of this large process would inherit from it.
     line = ["/usr/bin/time", "-f", "%U %S %M", "timeout", "300", GATEWAY, *words]
     done = subprocess.run(line, cwd=config.parent, preexec_fn=cap, capture_output=True, text=True)
-    if done.returncode != status:
+    if done.returncode != (int("more memory" in done.stdout) if status is None else status):
         raise RuntimeError(f"exit {done.returncode}: {done.stdout[:300]}{done.stderr[:300]}")
     user, system, peak = map(float, done.stderr.splitlines()[-1].split())
     return Cost(user + system, peak / 1024)
 
 
-def file(name: str, head: str, line: Callable[[int], str], status: int = 0, tail: str = "") -> Measure:
+def file(name: str, head: str, line: Callable[[int], str], status: int | None = 0, tail: str = "") -> Measure:
     def measure(bench: Rig, count: int) -> Cost:
         config = bench.configure(f'{ECHO}[[policy]]\nlimit = "100/min"\n' if name == "log" else ECHO)
         with config.with_name(name).open("a", newline="") as output:
@@ -125,17 +127,28 @@ def envoy_calls(bench: Rig, descriptors: int) -> Cost:
 
 
 def fleet_records(bench: Rig, count: int) -> Cost:
-    store = f'store.url = "redis://127.0.0.1:{bench.redis(None).port}"\n'
+    redis = bench.redis(None)
+    store = f'store.url = "redis://127.0.0.1:{redis.port}"\n'
     config = bench.configure(f"{ECHO}{store}tiers.plan.minute = 10\n[fleet]")
     fleet.seed(config, count)
     gateway = capped(bench, config)
-    if not fleet.knows(gateway, f"key-{count - 1}"):
-        raise RuntimeError("the last record is not in force")
+    # Redis may be too busy to count while it takes the records.
+    deadline = time.monotonic() + 120
+    while int(cli(redis, "hlen", "rate_limit:{fleet}:2:ledger")) < count or not fleet.knows(
+        gateway, f"key-{count - 1}"
+    ):
+        if time.monotonic() > deadline:
+            raise RuntimeError(f"the records are not all in force: {gateway.log.read_text()[-600:]}")
+        time.sleep(0.1)
     return spent(gateway)
 
 
 def address(number: int) -> str:
     return f"10.{number >> 16}.{number >> 8 & 255}.{number & 255}"
+
+
+def wide_policy(number: int) -> str:
+    return f"{number},{' '.join(f'h{n}' for n in range(25))},1/s 9/min\n"
 
 
 def key_row(tier: str, end: str) -> Callable[[int], str]:
@@ -147,6 +160,7 @@ ROUTE = '[[route]]\nendpoint = "/a/{}/*"\nupstream = "http://{}"\n'
 INPUTS: dict[str, tuple[Measure, int, int]] = {
     "policies": (file(POLICIES, "endpoint,limit\n", "/a/{},1/s\n".format), 10_000, ROWS),
     "policies with conditions": (file(POLICIES, "when,limit\n", "query:a = {},1/s\n".format), 10_000, 500_000),
+    "policies that outgrow the cap": (file(POLICIES, "id,host,limit\n", wide_policy, None), 1000, ROWS),
     "keys": (file("clients.csv", f"{KEYS}\n", key_row("free", "\n")), 10_000, ROWS),
     "faulty keys": (file("clients.csv", f"{KEYS}\n", key_row("gold", "\n"), 1), 10_000, ROWS),
     "keys on lines that end in CR": (file("clients.csv", f"{KEYS}\r", key_row("free", "\r"), 0, "\n"), 10_000, ROWS),
@@ -167,6 +181,7 @@ INPUTS: dict[str, tuple[Measure, int, int]] = {
         ROWS,
     ),
     "unknown settings": (file("gateway.toml", "", "key{:07} = 1\n".format, 1), 10_000, 2_200_000),
+    "members of a list": (file("gateway.toml", "x = [", lambda _: "1,", 1, "]"), 50_000, 16_000_000),
     "policies in TOML": (file("gateway.toml", "", '[[policy]]\nid = "{}"\nlimit = "1/s"\n'.format), 5000, 850_000),
     "routes": (file("gateway.toml", "", lambda n: ROUTE.format(n, address(n))), 2000, 480_000),
     "log lines out of order": (file("log", "", lambda _: LOG_LINE.format(random.randrange(55), "a")), 20_000, ROWS),

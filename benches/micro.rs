@@ -32,7 +32,7 @@ fn selection(criterion: &mut Criterion) {
     let address = [192, 0, 2, 1].into();
     let facts = Facts { head: &head, address, ipv6_prefix: 64, caller: &caller, body: Seen::Nothing };
     for count in [1, 10_000] {
-        let policies = Policies::new((0..count).map(policy).collect());
+        let policies = Policies::new((0..count).map(policy));
         criterion.bench_function(&format!("select_among_{count}"), |bencher| {
             bencher.iter(|| policies.select(&facts, &Readings::of(black_box(&head), false), |_, _| {}).unwrap().len());
         });

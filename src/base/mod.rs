@@ -10,6 +10,7 @@ pub mod head;
 pub mod invalid;
 pub mod json;
 pub mod masking;
+pub mod memory;
 pub mod spreadsheet;
 pub mod tls;
 pub mod values;

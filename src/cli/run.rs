@@ -73,7 +73,7 @@ pub fn run(flags: Run) -> Outcome {
 fn limits_anyone(snapshot: &Snapshot) -> bool {
     let has_tiers = snapshot.jwt.is_some() || snapshot.clients.all().any(|client| client.tier.is_some());
     let enforces = |policy: &Policy| policy.mode == Mode::Enforce && !policy.limits.is_empty();
-    snapshot.policies.all().iter().any(|policy| enforces(policy) && (has_tiers || policy.origin != Origin::Tier))
+    snapshot.policies.all().any(|policy| enforces(policy) && (has_tiers || policy.origin != Origin::Tier))
 }
 
 /// Lines go through a queue, so a slow reader of the log never holds up a worker.

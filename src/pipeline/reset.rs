@@ -11,7 +11,7 @@ pub fn named(snapshot: &Snapshot, name: &str) -> Reset {
     let (policies, mut reset) = (snapshot.policies.all(), Reset::default());
     let is_client = client_named(snapshot, name).is_some();
     if let Some(policy) =
-        policies.iter().find(|policy| policy.id == name && policy.origin != Origin::Tier && !is_client)
+        policies.clone().find(|policy| policy.id == name && policy.origin != Origin::Tier && !is_client)
     {
         policy.limits.iter().for_each(|limit| reset.add_rule(limit.key));
         return reset;
@@ -19,7 +19,7 @@ pub fn named(snapshot: &Snapshot, name: &str) -> Reset {
     let address = counted_address(snapshot, name).filter(|_| !is_client);
     let (as_client, as_text, as_claim) =
         (subject::of_client(name), subject::of_text(name), subject::of_exact_text(name));
-    for policy in policies.iter().chain([&snapshot.preflight_policy]) {
+    for policy in policies.clone().chain([&snapshot.preflight_policy]) {
         let parts: Vec<&Part> = policy.per.iter().filter(|part| part.varies()).collect();
         for (position, part) in parts.iter().enumerate() {
             let value = match part {

@@ -44,7 +44,6 @@ impl Pipeline {
         let choices = snapshot
             .policies
             .all()
-            .iter()
             .filter_map(|policy| Some(Choice::for_subject(policy, subject_under(policy)?)));
         let (caller, now) = (client.as_ref().map_or(Caller::Anonymous, Caller::Named), self.shared.clock.now());
         let (mut limits, mut written) = (Vec::new(), 0);

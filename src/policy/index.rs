@@ -14,11 +14,13 @@ use crate::reading::{fields, path};
 
 /// A policy's place in the order of precedence: the lowest wins.
 pub(super) type Rank = u32;
+/// Boxed, so that a growing list of millions does not need a gigabyte in one piece, and then two.
+pub type Held = Box<Policy>;
 pub(super) type Ranks = SmallVec<[Rank; 8]>;
 
 #[derive(Debug, Default)]
 pub struct Policies {
-    pub(super) ranked: Vec<Policy>,
+    pub(super) ranked: Vec<Held>,
     /// For each rank, the contest it takes part in. A layer has one for enforcing policies and one for shadows.
     pub(super) contests: Vec<u32>,
     root: Node,
@@ -62,8 +64,9 @@ struct CallerShelf {
 
 impl Policies {
     /// `policies` come in the order of their rows.
-    pub fn new(mut policies: Vec<Policy>) -> Self {
-        policies.sort_by_cached_key(Policy::precedence);
+    pub fn new(policies: impl IntoIterator<Item = impl Into<Held>>) -> Self {
+        let mut policies: Vec<Held> = policies.into_iter().map(Into::into).collect();
+        policies.sort_by_cached_key(|policy| policy.precedence());
         let mut root = Node::default();
         let mut numbers: Map<(&str, Mode), u32> = Map::default();
         let mut contests = Vec::with_capacity(policies.len());
@@ -73,7 +76,7 @@ impl Policies {
             let next = numbers.len() as u32;
             contests.push(*numbers.entry((&policy.layer, policy.mode)).or_insert(next));
         }
-        let enforcing_parts = policies.iter().filter(|policy| policy.mode == Mode::Enforce).flat_map(Policy::parts);
+        let enforcing_parts = policies.iter().filter(|policy| policy.mode == Mode::Enforce).flat_map(|policy| policy.parts());
         let names =
             enforcing_parts.filter_map(|part| if let Part::Header(name) = part { Some(name.clone()) } else { None });
         let counted_fields = names.collect::<std::collections::BTreeSet<_>>().into_iter().collect();
@@ -83,7 +86,7 @@ impl Policies {
     }
 
     pub fn gauged(&self) -> impl Iterator<Item = &Policy> {
-        self.gauged.iter().map(|rank| &self.ranked[*rank as usize])
+        self.gauged.iter().map(|rank| &*self.ranked[*rank as usize])
     }
 
     pub fn count_by_field(&self, name: &[u8]) -> bool {
@@ -91,8 +94,8 @@ impl Policies {
     }
 
     /// Winners first.
-    pub fn all(&self) -> &[Policy] {
-        &self.ranked
+    pub fn all(&self) -> impl ExactSizeIterator<Item = &Policy> + Clone {
+        self.ranked.iter().map(|policy| &**policy)
     }
 
     pub(super) fn matching(&self, facts: &Facts<'_>, reading: Reading<'_>) -> Ranks {

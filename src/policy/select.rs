@@ -96,7 +96,7 @@ impl<'p, R: FnMut(&'p Policy, Placing<'p>)> Selection<'p, '_, R> {
         // The contests in which a condition could not be judged.
         let mut open = SmallVec::<[u32; 2]>::new();
         for rank in policies.matching(self.facts, reading) {
-            let (policy, contest) = (&policies.ranked[rank as usize], policies.contests[rank as usize]);
+            let (policy, contest) = (&*policies.ranked[rank as usize], policies.contests[rank as usize]);
             if let Some((_, winner)) = winners.iter().find(|(decided, _)| *decided == contest) {
                 (self.report)(policy, Placing::LostTo(winner));
                 continue;

@@ -43,7 +43,7 @@ pub struct Unfed {
 
 impl Trial {
     pub async fn new(mut snapshot: Snapshot, log: Knowledge) -> Self {
-        let (mut policies, mut unfed) = (snapshot.policies.all().to_vec(), Vec::new());
+        let (mut policies, mut unfed) = (snapshot.policies.all().cloned().collect::<Vec<_>>(), Vec::new());
         for policy in &mut policies {
             let Some(needs) = lacking(policy, log) else { continue };
             let has_clients =

@@ -194,3 +194,12 @@ fn what_came_along_with_pasted_text_is_named() {
         assert!(output.contains(words), "{output}");
     }
 }
+
+#[test]
+fn files_too_large_for_the_address_space_are_an_error_and_no_abort() {
+    let site = site(&format!("x = [{}]", "1,".repeat(4_000_000)));
+    let mut capped = std::process::Command::new("prlimit");
+    capped.args(["--as=1500000000", BINARY, "check", "--config"]).arg(site.path("gateway.toml"));
+    let (code, output) = run(&mut capped, b"");
+    assert!(code == 1 && output.contains("more memory than the process's limit of 1430 MiB"), "{output}");
+}

@@ -128,7 +128,7 @@ fn without_secret(snapshot: &Snapshot, value: &str) -> String {
     let is_public = client_named(snapshot, value).is_some()
         || networks::parse(value).is_ok()
         || value.contains('@')
-        || (value.len() < 16 && !snapshot.policies.all().iter().flat_map(|policy| &policy.per).any(may_hold_secret));
+        || (value.len() < 16 && !snapshot.policies.all().flat_map(|policy| &policy.per).any(may_hold_secret));
     if is_public { value.to_owned() } else { format!("{}…", clip(value, (value.len() / 4).min(4))) }
 }
 

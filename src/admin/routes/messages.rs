@@ -41,7 +41,7 @@ struct MessageView {
     responses((status = 200, body = MessageView, description = "The template")))]
 async fn get_message(State(app): State<App>, Name(kind): Name) -> Reply<MessageView> {
     let (snapshot, kind) = (app.config().snapshot(), kind.to_lowercase());
-    let is_named = || snapshot.policies.all().iter().any(|policy| policy.message.as_ref() == Some(&kind));
+    let is_named = || snapshot.policies.all().any(|policy| policy.message.as_ref() == Some(&kind));
     if !snapshot.messages.by_type.contains_key(&kind) && !is_named() {
         return Err(ApiError::not_found(format!("There is no message type {}", quoted(&kind))));
     }

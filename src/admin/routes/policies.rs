@@ -77,7 +77,7 @@ async fn list_policies(State(app): State<App>, Input(page): Input<Page>) -> Repl
     app.long_read(Weight::Search, move |app| {
         let (snapshot, records) = (app.config().snapshot(), app.records());
         let compiled: crate::base::Map<&str, &Policy> =
-            snapshot.policies.all().iter().map(|policy| (&*policy.id, policy)).collect();
+            snapshot.policies.all().map(|policy| (&*policy.id, policy)).collect();
         let counts = |id: &str| records.totals.policies.get(id).copied().unwrap_or_default();
         let wanted = snapshot
             .definitions
@@ -103,7 +103,7 @@ async fn list_policies(State(app): State<App>, Input(page): Input<Page>) -> Repl
                 written: written.map(|(name, text)| ((*name).to_owned(), text.to_string())).collect(),
             }
         });
-        let tiers = snapshot.policies.all().iter().filter(|policy| policy.origin == Origin::Tier).map(|policy| {
+        let tiers = snapshot.policies.all().filter(|policy| policy.origin == Origin::Tier).map(|policy| {
             let tier = snapshot.tiers.name(policy.matcher.tier).unwrap_or("");
             TierView {
                 tier: tier.to_owned(),

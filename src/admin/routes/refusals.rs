@@ -106,7 +106,7 @@ struct Sufferer {
 async fn shadow(State(app): State<App>, Name(id): Name) -> Reply<Shadow> {
     app.blocking(move |app| {
         let snapshot = app.config().snapshot();
-        let policy = snapshot.policies.all().iter().find(|policy| policy.mode == Mode::Shadow && policy.id == id);
+        let policy = snapshot.policies.all().find(|policy| policy.mode == Mode::Shadow && policy.id == id);
         let policy = policy.ok_or_else(|| ApiError::not_found(format!("There is no shadow policy {}", quoted(&id))))?;
         let records = app.records();
         let hits = || records.refusals.shadow_hits(&id);

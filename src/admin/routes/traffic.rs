@@ -96,7 +96,7 @@ async fn traffic(State(app): State<App>, Input(span): Input<Span>) -> Reply<Traf
         let is_whole = app.fleet().is_none_or(|fleet| fleet.traffic.add_others(&mut recent).is_ok());
         let (records, snapshot) = (app.records(), app.config().snapshot());
         let [clients, endpoints] = recent.leaders(&during);
-        let shadows = snapshot.policies.all().iter().filter(|policy| policy.mode == Mode::Shadow).take(100);
+        let shadows = snapshot.policies.all().filter(|policy| policy.mode == Mode::Shadow).take(100);
         let shadow = |policy: &Policy| ShadowRank {
             policy: policy.id.clone(),
             counts: records.totals.policies.get(policy.id.as_str()).copied().unwrap_or_default(),

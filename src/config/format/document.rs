@@ -4,6 +4,7 @@ use toml_edit::{Item, TableLike, Value};
 
 use super::{Cell, Row, Text, variables};
 use crate::base::invalid::{Fault, Parsed};
+use crate::base::memory;
 use crate::config::{Report, Setup};
 
 const MAX_BYTES: usize = 32 << 20;
@@ -26,6 +27,7 @@ impl<'a> Document<'a> {
             report.error(&file, 1, Fault::RangeError.because(cause, "move policies to the CSV file"));
             return None;
         }
+        memory::check_room_for(memory_to_parse(bytes)).map_err(|invalid| report.error(&file, 1, invalid)).ok()?;
         let text = Text::decode(bytes).map_err(|invalid| report.error(&file, 1, invalid)).ok()?.content;
         let line_starts: Vec<usize> = text.match_indices('\n').map(|(at, _)| at + 1).collect();
         let pasted: Vec<usize> =
@@ -136,6 +138,12 @@ impl<'a> Document<'a> {
         let prefix = if path.is_empty() { String::new() } else { format!("{path}.") };
         Row::new(&self.file, line, &prefix, cells, self.report)
     }
+}
+
+/// An estimate in bytes, from what the parser was measured to take for a key and for a member of a list or a path.
+fn memory_to_parse(text: &[u8]) -> u64 {
+    let count = |marks: &[u8]| text.iter().filter(|byte| marks.contains(byte)).count() as u64;
+    (1350 * count(b"=")).max(450 * count(b",[{."))
 }
 
 fn line_of(line_starts: &[usize], span: Option<std::ops::Range<usize>>) -> usize {

@@ -5,7 +5,7 @@ use super::records::{MAX_CELL_BYTES, Record, Records};
 use super::schema::Secrets;
 use super::{Cell, Row, Schema, Text};
 use crate::base::background::is_abandoned;
-use crate::base::clip;
+use crate::base::{clip, memory};
 use crate::base::invalid::{Fault, Invalid, quoted, suggest};
 use crate::base::masking::is_word_or_date;
 use crate::config::{Report, Severity};
@@ -14,6 +14,8 @@ use crate::identity::networks;
 
 const MAX_OWN_COLUMNS: usize = 64;
 const MAX_ROWS: usize = 2_000_000;
+/// Of the text, between looks at the memory in use.
+const BYTES_BETWEEN_LOOKS: usize = 64 << 10;
 
 /// A CSV file or a bare list whose top has been checked.
 pub struct Table<'a> {
@@ -47,6 +49,7 @@ impl<'a> Table<'a> {
         let (columns, secrets) = (self.columns(), self.secrets());
         let own_columns = self.own_columns();
         let check_comment = |line, text: &str| self.check_comment(line, text);
+        let mut next_look = BYTES_BETWEEN_LOOKS;
         for (count, record) in self.records().telling_of_comments(&check_comment).enumerate() {
             let record = match record {
                 _ if is_abandoned() => {
@@ -59,6 +62,12 @@ impl<'a> Table<'a> {
                 }
                 Err((line, invalid)) => return self.error(line, invalid),
             };
+            if record.span.start > next_look {
+                next_look = record.span.start + BYTES_BETWEEN_LOOKS;
+                if let Err(invalid) = memory::check_room_for(0) {
+                    return self.error(record.line, invalid);
+                }
+            }
             if !self.is_row(&record) {
                 continue;
             }

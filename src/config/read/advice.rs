@@ -80,7 +80,7 @@ pub fn give(snapshot: &Snapshot, report: &Report) {
     let clients_are_limited = tiers_in_use.iter().any(Option::is_some);
     if clients_are_limited
         && !snapshot.settings.require_identity
-        && !snapshot.policies.all().iter().any(limits_strangers)
+        && !snapshot.policies.all().any(limits_strangers)
     {
         let cause = "clients are limited, but a caller who leaves out the key is not";
         let invalid =
@@ -102,7 +102,7 @@ fn each_limit_column(snapshot: &Snapshot, mut found: impl FnMut(&Policy, &str)) 
 }
 
 /// Finds policies that come after one whose conditions are the same as theirs or fewer.
-fn each_outranked<'p>(ranked: &'p [Policy], mut found: impl FnMut(&'p Policy, &'p Policy)) {
+fn each_outranked<'p>(ranked: impl Iterator<Item = &'p Policy>, mut found: impl FnMut(&'p Policy, &'p Policy)) {
     let hasher = foldhash::quality::FixedState::default();
     let mut winners: Map<u64, &Policy> = Map::default();
     for policy in ranked {

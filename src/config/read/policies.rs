@@ -20,7 +20,7 @@ use crate::identity::jwt::JwtRules;
 use crate::identity::{networks, sealing};
 use crate::limit::{Algorithm, MAX_LIMIT, Rate, Rule, Window, calendar, digest};
 use crate::policy::{
-    Condition, Cost, Gauge, Limit, LimitFrom, Matcher, Origin, Part, Pattern, Policy, Statuses, Tailoring, Terms,
+    Condition, Cost, Gauge, Held, Limit, LimitFrom, Matcher, Origin, Part, Pattern, Policy, Statuses, Tailoring, Terms,
 };
 
 /// These are routes under `/admin/policies/`.
@@ -34,7 +34,7 @@ pub struct Collector<'a> {
     settings: &'a Settings,
     decides_only: bool,
     jwt: Option<&'a mut JwtRules>,
-    policies: Vec<Policy>,
+    policies: Vec<Held>,
     definitions: Vec<Definition>,
     places: Map<CompactString, (Arc<str>, usize)>,
     file: Arc<str>,
@@ -71,7 +71,7 @@ impl<'a> Collector<'a> {
     }
 
     /// Adds the tiers' own policies.
-    pub fn finish(mut self) -> (Vec<Policy>, Vec<Definition>) {
+    pub fn finish(mut self) -> (Vec<Held>, Vec<Definition>) {
         if let Some(flag) = self.limit_flag().filter(|_| !self.places.contains_key(FLAG_ID)) {
             let cell = |name, text: &'static str| Cell { name, text: text.into(), ..flag.clone() };
             let cells = vec![cell("id", FLAG_ID), cell("per", "ip"), flag.clone()];
@@ -82,7 +82,7 @@ impl<'a> Collector<'a> {
         }
         // All tiers share one family of counters, so a client that changes plan keeps its count.
         let limit = |rate: &Rate| Limit::new("tier:", Rule::new(Algorithm::SlidingWindow, *rate, None));
-        self.policies.extend((0..).zip(&self.tiers.0).map(|(id, tier)| Policy {
+        self.policies.extend((0..).zip(&self.tiers.0).map(|(id, tier)| Box::new(Policy {
             id: format!("tier:{}", tier.name),
             origin: Origin::Tier,
             matcher: Matcher { tier: Some(id), ..Matcher::default() },
@@ -90,7 +90,7 @@ impl<'a> Collector<'a> {
             per: vec![Part::Client],
             layer: "main".to_owned(),
             ..Policy::default()
-        }));
+        })));
         (self.policies, self.definitions)
     }
 
@@ -157,7 +157,7 @@ impl<'a> Collector<'a> {
             line: row.line,
             fields: shown_fields(row, &policy),
         });
-        self.policies.extend(can_match.then_some(policy));
+        self.policies.extend(can_match.then(|| Box::new(policy)));
     }
 
     /// Also says whether the row can match at all: one with a bad mask matches nothing.

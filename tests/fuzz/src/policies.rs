@@ -18,7 +18,7 @@ pub fn run(input: &[u8]) {
     }
     assert_eq!(snapshot.is_none(), !report.errors().is_empty());
     let Some(snapshot) = snapshot else { return };
-    let ids: HashSet<_> = snapshot.policies.all().iter().map(|policy| &policy.id).collect();
+    let ids: HashSet<_> = snapshot.policies.all().map(|policy| &policy.id).collect();
     assert_eq!(ids.len(), snapshot.policies.all().len());
     for path in ["/", "/login", "/users/7"] {
         explain(&snapshot, &get(path)).unwrap();
@@ -32,6 +32,6 @@ pub fn run(input: &[u8]) {
 }
 
 fn meaning(snapshot: &Snapshot) -> Vec<(String, u32, String, String)> {
-    let policies = snapshot.policies.all().iter();
+    let policies = snapshot.policies.all();
     policies.map(|one| (one.id.clone(), one.score(), one.describe_limits(), one.describe_per())).collect()
 }

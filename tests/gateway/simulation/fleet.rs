@@ -54,7 +54,7 @@ impl Process {
 
     fn view(&self) -> View {
         let snapshot = self.config.snapshot();
-        let written = snapshot.policies.all().iter().filter(|policy| !policy.id.starts_with("tier:"));
+        let written = snapshot.policies.all().filter(|policy| !policy.id.starts_with("tier:"));
         let policies = written.map(|policy| (policy.id.clone(), policy.limits[0].rule.limit.to_string()));
         let listed = snapshot
             .blocklist
