@@ -41,10 +41,8 @@ impl Pipeline {
                 (Some(_), Some(_)) => None,
             }
         };
-        let choices = snapshot
-            .policies
-            .all()
-            .filter_map(|policy| Some(Choice::for_subject(policy, subject_under(policy)?)));
+        let choices =
+            snapshot.policies.all().filter_map(|policy| Some(Choice::for_subject(policy, subject_under(policy)?)));
         let (caller, now) = (client.as_ref().map_or(Caller::Anonymous, Caller::Named), self.shared.clock.now());
         let (mut limits, mut written) = (Vec::new(), 0);
         for choice in choices {

@@ -76,7 +76,8 @@ impl Policies {
             let next = numbers.len() as u32;
             contests.push(*numbers.entry((&policy.layer, policy.mode)).or_insert(next));
         }
-        let enforcing_parts = policies.iter().filter(|policy| policy.mode == Mode::Enforce).flat_map(|policy| policy.parts());
+        let enforcing_parts =
+            policies.iter().filter(|policy| policy.mode == Mode::Enforce).flat_map(|policy| policy.parts());
         let names =
             enforcing_parts.filter_map(|part| if let Part::Header(name) = part { Some(name.clone()) } else { None });
         let counted_fields = names.collect::<std::collections::BTreeSet<_>>().into_iter().collect();

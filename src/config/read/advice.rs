@@ -78,10 +78,7 @@ pub fn give(snapshot: &Snapshot, report: &Report) {
         for_anyone && policy.mode == Mode::Enforce && endpoint.as_ref().is_none_or(|pattern| pattern.wildcard)
     };
     let clients_are_limited = tiers_in_use.iter().any(Option::is_some);
-    if clients_are_limited
-        && !snapshot.settings.require_identity
-        && !snapshot.policies.all().any(limits_strangers)
-    {
+    if clients_are_limited && !snapshot.settings.require_identity && !snapshot.policies.all().any(limits_strangers) {
         let cause = "clients are limited, but a caller who leaves out the key is not";
         let invalid =
             Fault::AnonymousUnlimited.because(cause, "set require_identity = true, or add a policy with only a limit");

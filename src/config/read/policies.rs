@@ -82,15 +82,17 @@ impl<'a> Collector<'a> {
         }
         // All tiers share one family of counters, so a client that changes plan keeps its count.
         let limit = |rate: &Rate| Limit::new("tier:", Rule::new(Algorithm::SlidingWindow, *rate, None));
-        self.policies.extend((0..).zip(&self.tiers.0).map(|(id, tier)| Box::new(Policy {
-            id: format!("tier:{}", tier.name),
-            origin: Origin::Tier,
-            matcher: Matcher { tier: Some(id), ..Matcher::default() },
-            limits: tier.rates.iter().map(limit).collect(),
-            per: vec![Part::Client],
-            layer: "main".to_owned(),
-            ..Policy::default()
-        })));
+        self.policies.extend((0..).zip(&self.tiers.0).map(|(id, tier)| {
+            Box::new(Policy {
+                id: format!("tier:{}", tier.name),
+                origin: Origin::Tier,
+                matcher: Matcher { tier: Some(id), ..Matcher::default() },
+                limits: tier.rates.iter().map(limit).collect(),
+                per: vec![Part::Client],
+                layer: "main".to_owned(),
+                ..Policy::default()
+            })
+        }));
         (self.policies, self.definitions)
     }
 

@@ -59,7 +59,7 @@ fn every_route_in_the_openapi_document_admits_exactly_its_roles() {
         {
             match call.status() {
                 status if rank >= lowest => {
-                    assert!(matches!(status, 200 | 400 | 404 | 409), "{route} as {rank}: {status}")
+                    assert!(matches!(status, 200 | 400 | 404 | 409), "{route} as {rank}: {status}");
                 }
                 status => assert_eq!(status, if rank == 0 { 401 } else { 403 }, "{route} as {rank}"),
             }
