@@ -68,19 +68,16 @@ def host(tmp_path, monkeypatch):
     monkeypatch.setenv("CONTAINERS_CONF", str(tmp_path / "containers.conf"))
     monkeypatch.setenv("BUILDAH_FORMAT", "docker")
     import_image(tmp_path, "gcr.io/distroless/cc-debian12:nonroot", libraries_of=[BINARIES["this"]])
-    import_image(
-        tmp_path,
-        "docker.io/library/redis:7-alpine",
-        ["redis-server"],
-        changes=["WORKDIR /data"],
-        files={"data/.keep": ""},
-    )
+    # The real image is built to take connections from other hosts.
+    files = {"bin/start": '#!/bin/sh\nexec "$@" --protected-mode no\n', "data/.keep": ""}
+    changes = ["WORKDIR /data", 'ENTRYPOINT ["start"]']
+    import_image(tmp_path, "docker.io/library/redis:7-alpine", ["sh", "redis-server"], files=files, changes=changes)
     files = {"etc/nginx/nginx.conf": NGINX, "var/lib/nginx/.keep": ""}
     import_image(tmp_path, "docker.io/library/nginx:alpine", ["nginx"], files=files, changes=['CMD ["nginx"]'])
     (tmp_path / "checkout").mkdir()
     yield Host(tmp_path / "checkout")
     print(run("sh", "-c", "for id in $(podman ps -aq); do podman logs $id 2>&1 | tail -n 20; done"))
-    run("podman", "rm", "--all", "--force", "--time", "0")
+    run("podman", "rm", "--all", "--force", "--depend", "--time", "0")
     shutil.rmtree("/run/gateway-test", ignore_errors=True)
 
 
