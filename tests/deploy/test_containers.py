@@ -77,7 +77,9 @@ def host(tmp_path, monkeypatch):
     (tmp_path / "checkout").mkdir()
     yield Host(tmp_path / "checkout")
     print(run("sh", "-c", "for id in $(podman ps -aq); do podman logs $id 2>&1 | tail -n 20; done"))
-    run("podman", "rm", "--all", "--force", "--depend", "--time", "0")
+    # Newest first, since podman keeps a container that another depends on.
+    for container in run("podman", "ps", "--all", "--quiet", "--sort", "created").split()[::-1]:
+        run("podman", "rm", "--force", "--time", "0", container)
     shutil.rmtree("/run/gateway-test", ignore_errors=True)
 
 
