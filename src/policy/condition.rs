@@ -1,11 +1,14 @@
 //! The `when` field: what must hold of a request for a policy to match.
 
 use std::fmt;
+use std::net::IpAddr;
+
+use ipnet::IpNet;
 
 use super::parts::parse_set;
 use super::{Facts, Part, Reading, Seen};
 use crate::base::invalid::{Parsed, not_a};
-use crate::identity::Caller;
+use crate::identity::{Caller, networks};
 use crate::reading::Found;
 
 const MAX_CONDITIONS: usize = 8;
@@ -14,6 +17,8 @@ const MAX_CONDITIONS: usize = 8;
 pub struct Condition {
     pub part: Part,
     test: Test,
+    /// Those values of a condition on `ip` that are addresses or ranges.
+    ranges: Vec<IpNet>,
 }
 
 /// Patterns are in lower case, except for a claim.
@@ -39,7 +44,7 @@ impl Condition {
             return Err(wrong());
         }
         let part = Some(Part::parse(negated.unwrap_or(name).trim())?).filter(Part::varies).ok_or_else(wrong)?;
-        let Some(values) = values else { return Ok(Self { part, test: Test::Present }) };
+        let Some(values) = values else { return Ok(Self { part, test: Test::Present, ranges: Vec::new() }) };
         let pattern = |value: &str| {
             let bare = value.trim().trim_matches(['"', '\'']);
             if bare.is_empty() { Err(wrong()) } else { Ok(folded(&part, bare)) }
@@ -47,7 +52,22 @@ impl Condition {
         let values = values.strip_prefix('=').unwrap_or(values);
         let mut patterns = values.split('|').map(pattern).collect::<Parsed<Vec<_>>>()?;
         patterns.sort();
-        Ok(Self { test: if negated.is_some() { Test::NoneOf(patterns) } else { Test::OneOf(patterns) }, part })
+        let ranges =
+            patterns.iter().filter(|_| part == Part::Ip).filter_map(|text| networks::parse(text).ok()).collect();
+        Ok(Self { test: if negated.is_some() { Test::NoneOf(patterns) } else { Test::OneOf(patterns) }, part, ranges })
+    }
+
+    /// What the part is compared with.
+    pub fn values(&self) -> &[String] {
+        match &self.test {
+            Test::Present => &[],
+            Test::OneOf(values) | Test::NoneOf(values) => values,
+        }
+    }
+
+    fn is_among_values(&self, text: &str) -> bool {
+        let is_in = |range: &IpNet| text.parse().is_ok_and(|address: IpAddr| range.contains(&address));
+        self.values().iter().any(|pattern| fits(pattern, text)) || self.ranges.iter().any(is_in)
     }
 
     pub fn is_on_body(&self) -> bool {
@@ -72,11 +92,11 @@ impl Condition {
     pub(super) fn holds_for(&self, found: &Found) -> Option<bool> {
         let verdict = |text: Option<&str>| {
             let text = text.map(|text| folded(&self.part, text.trim()));
-            let is_among = |patterns: &[String]| text.iter().any(|text| patterns.iter().any(|one| fits(one, text)));
+            let is_among = text.as_deref().is_some_and(|text| self.is_among_values(text));
             match &self.test {
                 Test::Present => text.is_some(),
-                Test::OneOf(patterns) => is_among(patterns),
-                Test::NoneOf(patterns) => !is_among(patterns),
+                Test::OneOf(_) => is_among,
+                Test::NoneOf(_) => !is_among,
             }
         };
         if self.test == Test::Present && found.is_present() {

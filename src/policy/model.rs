@@ -184,3 +184,6 @@ impl Matcher {
             && self.tier.is_none_or(|tier| client.is_some_and(|client| client.tier == Some(tier)))
     }
 }
+
+// The allocator's next size is a quarter larger, which counts where there are millions.
+const _: () = assert!(size_of::<Policy>() <= 512);

@@ -55,7 +55,7 @@ pub struct Passed<'a> {
 }
 
 #[derive(Clone, Debug, Default)]
-pub struct Statuses(Vec<RangeInclusive<u16>>);
+pub struct Statuses(Box<[RangeInclusive<u16>]>);
 
 /// How a request ended, as far as its charge goes.
 #[derive(Clone, Copy)]
@@ -216,7 +216,7 @@ impl Statuses {
             };
             range.map_err(|_| not_a(item, "a status", "write statuses like 401 403, or a class like 2xx"))
         };
-        values::list(text, status).map(Self)
+        values::list(text, status).map(|ranges| Self(ranges.into()))
     }
 
     pub fn is_empty(&self) -> bool {
