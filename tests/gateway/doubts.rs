@@ -37,7 +37,21 @@ fn other_products_syntax_in_a_policy_draws_a_warning() {
         ("endpoint", "/{proxy+}"),
         ("endpoint", "/files/:name:cancel"),
         ("endpoint", "//example.com/a"),
+        ("endpoint", "/api/"),
+        ("endpoint", "/login\u{200b}"),
         ("host", "any"),
+        ("host", ".example.com"),
+        ("when", "header:A = b and header:B = b"),
+        ("when", "header:A =~ b"),
+        ("when", "header:A = a,b"),
+        ("when", "header:A = (a|b)"),
+        ("when", "method = GET POST"),
+        ("when", "path != /health/"),
+        ("when", "path = /users/:id"),
+        ("when", "host = example.com:80"),
+        ("when", "ip = 10.0.0"),
+        ("when", "client = anonymous"),
+        ("when", "body:messages[0].role = user"),
         ("layer", "shadow"),
         ("on_missing", "reject"),
         ("per", "header:X-Forwarded-For"),
@@ -48,7 +62,12 @@ fn other_products_syntax_in_a_policy_draws_a_warning() {
     for (field, value) in cases {
         assert_eq!(warnings(&policy(field, value)), [format!("NO_EFFECT {POLICIES}:2 {field}")], "{value}");
     }
-    for (field, value) in [("method", "PROPFIND"), ("endpoint", "/v1.2/a-b/:user_id"), ("per", "body:user.email")] {
+    for (field, value) in [
+        ("method", "PROPFIND"),
+        ("endpoint", "/v1.2/a-b/:user_id"),
+        ("per", "body:user[email]"),
+        ("when", "body:model = gpt-4.*|o3 & path != /health & method = GET|POST & ip = 10.*|::1"),
+    ] {
         assert_eq!(warnings(&policy(field, value)), [""; 0], "{value}");
     }
     let (_, said) = policy("cost", "response:usage.total_tokens").run("check");
@@ -57,6 +76,7 @@ fn other_products_syntax_in_a_policy_draws_a_warning() {
 
 #[test]
 fn settings_and_files_that_can_do_nothing_draw_a_warning() {
+    let route = |line| Site::new(&format!("[[route]]\nendpoint = \"/a/*\"\nupstream = \"builtin:echo\"\n{line}"));
     let cases = [
         (Site::new("store.password = \"x\""), "store.password"),
         (Site::new("alerts.webhook_format = \"slack\""), "alerts.webhook_format"),
@@ -68,6 +88,10 @@ fn settings_and_files_that_can_do_nothing_draw_a_warning() {
         ),
         (Site::new("").file("ip_blacklist.csv", "192.0.2.1\n"), "ip_blacklist.csv:1"),
         (Site::new("").file("rate_limit_policies.csv.txt", "limit\n1/s\n"), "rate_limit_policies.csv.txt:1"),
+        (Site::new("identity.client_ip_header = \"X-Forwared-For\""), "identity.client_ip_header"),
+        (Site::new("identity.api_key_header = \"$http_apikey\""), "identity.api_key_header"),
+        (route("host_header = \"$host\""), "host_header"),
+        (route("headers.X-Real-IP = \"$remote_addr\""), "X-Real-IP"),
         (Site::with_policies(""), "rate_limit_policies.csv:1"),
         (Site::new("").file("ip_allowlist.csv", "0.0.0.0/0\n"), "ip_or_cidr"),
         (Site::new("").file("ip_blocklist.csv", "ip,expires\n192.0.2.1,0068-12-31\n"), "expires"),
@@ -80,6 +104,28 @@ fn settings_and_files_that_can_do_nothing_draw_a_warning() {
             "{place}: {found:?}"
         );
     }
+}
+
+#[test]
+fn months_and_milliseconds_that_are_read_as_minutes_and_seconds_draw_a_warning() {
+    let codes = |site: Site| warnings(&site).iter().filter(|one| one.starts_with("AMBIGUOUS_VALUE")).count();
+    let rows = ["1000/M,", "5,1M", "100,900000", "100/m,", "100,3600", "100,2592000"];
+    assert_eq!(rows.map(|row| codes(Site::with_policies(&format!("limit,window\n{row}\n")))), [1, 1, 1, 0, 0, 0]);
+    assert_eq!([5000, 5].map(|wait| codes(Site::new("").set("proxy.connect_timeout", wait))), [1, 0]);
+}
+
+#[test]
+fn a_variable_as_a_key_in_a_csv_file_draws_a_warning() {
+    let site = Site::new("").file("clients.csv", "api_key,client_name,tier\n${KEY},acme,free\n");
+    assert!(warnings(&site).contains(&"PUBLIC_SECRET clients.csv:2 api_key".to_owned()));
+}
+
+#[test]
+fn a_condition_on_the_address_takes_ranges() {
+    let site = policy("when", "ip != 10.0.0.0/8|2001:DB8::/32|192.0.2.*");
+    let gateway = site.start();
+    let is_limited = |address| gateway.get("/").forwarded_for(address).send().field("X-RateLimit-Limit").is_some();
+    assert_eq!(["10.1.2.3", "2001:db8::1", "192.0.2.9", "11.0.0.1"].map(is_limited), [false, false, false, true]);
 }
 
 #[test]

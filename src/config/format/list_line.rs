@@ -46,8 +46,11 @@ fn among_cells(text: &str) -> Option<(Cow<'_, str>, &str)> {
     let range = format!("{first}/{third}").parse::<ipnet::IpNet>().ok();
     let ends_at_second = range.is_some_and(|range| second.parse::<IpAddr>() == Ok(range.broadcast()));
     match () {
-        () if second == "-" && third.parse::<IpAddr>().is_ok() => {
+        () if matches!(second, "-" | "–" | "to") && third.parse::<IpAddr>().is_ok() => {
             Some((format!("{first}-{third}").into(), after_third))
+        }
+        () if matches!(second, "netmask" | "mask") && third.parse::<Ipv4Addr>().is_ok() => {
+            Some((format!("{first}/{third}").into(), after_third))
         }
         () if second.starts_with('/') || (second.starts_with('-') && second.len() > 1) => None,
         () if is_netmask => Some((format!("{first}/{second}").into(), after_second)),

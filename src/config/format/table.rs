@@ -134,6 +134,10 @@ impl<'a> Table<'a> {
     /// In a bare list, all that follows the entry is its description.
     fn check_for_second_address(&self, record: &Record<'_>) {
         let Some((_, description)) = record.cells.get(1).filter(|_| self.header.is_none()) else { return };
+        if record.cells[0].1 == "0.0.0.0" && description.contains('.') {
+            let invalid = Fault::IgnoredLine.because("this is a line of a hosts file", "use a list of addresses");
+            self.report.add(Severity::Warning, self.file, record.line, "", invalid);
+        }
         let word = description.split([' ', '\t', ',', ';', '|']).next().unwrap_or("");
         if header::starts_with_address(word) && (networks::parse(word).is_ok() || networks::parse_span(word).is_some())
         {

@@ -19,6 +19,10 @@ const PUBLIC: [&str; 9] = [
 
 impl Reader<'_> {
     pub(super) fn note_if_public(&self, row: &Row<'_>, field: &str, secret: &str) {
+        if secret.starts_with("${") && secret.ends_with('}') && row.file.ends_with(".csv") {
+            let cause = "variables do not expand in a CSV file, so this very text is the secret";
+            row.warn(field, Fault::PublicSecret.because(cause, "make a key with `gateway keys add`"));
+        }
         if self.is_exposed.get() && PUBLIC.contains(&secret) {
             let cause = "this value is printed in the gateway's examples, and the listener is open to the network";
             row.warn(field, Fault::PublicSecret.because(cause, "replace it with one of your own"));

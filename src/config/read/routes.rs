@@ -82,6 +82,7 @@ fn read_route(
     route.endpoint = row.get("endpoint", |text| endpoint(text, case_sensitive));
     route.endpoint.iter().for_each(|pattern| doubts::about_endpoint(row, pattern));
     doubts::about_hosts(row, &route.hosts);
+    doubts::about_route_variables(row, headers);
     route.host_header = row.get("host_header", host_header).unwrap_or(HostHeader::Keep);
     route.asks_for_usage = row.get("ask_for_usage", boolean) == Some(true);
     route.headers = read_headers(reader, headers);
@@ -120,6 +121,7 @@ fn read_upstreams(reader: &Reader<'_>, row: &Row<'_>) -> Vec<Upstream> {
 }
 
 fn read_settings(reader: &Reader<'_>, row: &Row<'_>, usual: &UpstreamSettings) -> UpstreamSettings {
+    doubts::about_durations(row);
     let wait =
         |name, usual| row.get(name, |text| values::duration(text, 1..=30 * DAY)).map_or(usual, Duration::from_millis);
     let own = boot::trust(reader, row, "upstream_ca", Some(["upstream_cert", "upstream_key"]));

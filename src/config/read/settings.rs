@@ -59,6 +59,7 @@ pub fn read(
         let cause = "tokens and API keys would share the Authorization header";
         identity.error("api_key_header", Fault::ConflictingSettings.because(cause, "give keys another header"));
     }
+    doubts::about_header_names(&identity);
     let preflight = preflight_policy(cors.get("preflight_limit", Rate::parse_list));
     identity.refuse_unknown(&["jwt", "signatures"]);
     [signatures, matching, cors, retention].iter().for_each(|row| row.refuse_unknown(&[]));

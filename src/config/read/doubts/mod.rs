@@ -1,5 +1,10 @@
 //! Values that load, but cannot do what their writer plainly meant. Each gets a warning that names it.
 
+mod conditions;
+mod settings;
+
+pub use settings::{about_durations, about_header_names, about_route_variables};
+
 use crate::base::invalid::{Fault, Invalid, quoted};
 use crate::config::format::Row;
 use crate::policy::{Cost, Part, Pattern, Policy, Segment};
@@ -21,6 +26,8 @@ fn warn(row: &Row<'_>, field: &str, cause: impl Into<String>, remedy: impl Into<
 pub fn about_policy(row: &Row<'_>, policy: &Policy) {
     policy.matcher.endpoint.iter().for_each(|pattern| about_endpoint(row, pattern));
     about_hosts(row, &policy.matcher.hosts);
+    about_durations(row);
+    policy.when.iter().for_each(|condition| conditions::about_condition(row, condition));
     for method in policy.matcher.methods.iter().filter(|own| !METHODS.split(' ').any(|known| known == *own)) {
         let nearest = METHODS.split(' ').take(7).min_by_key(|known| strsim::damerau_levenshtein(known, method));
         let cause = format!("{} is no usual method, and only a request with that very word matches", quoted(method));
@@ -52,7 +59,7 @@ pub fn about_policy(row: &Row<'_>, policy: &Policy) {
 const DOTTED_PATHS: &str = "write a path with dots alone, like user.email";
 
 fn is_foreign_path(name: &str) -> bool {
-    name.starts_with("$.") || name.starts_with(['.', '/'])
+    name.starts_with("$.") || name.starts_with(['.', '/']) || name.contains("].")
 }
 
 fn not_a_dotted_path(name: &str) -> String {
@@ -84,6 +91,10 @@ pub fn about_hosts(row: &Row<'_>, hosts: &[String]) {
     for host in hosts.iter().filter(|host| matches!(host.as_str(), "any" | "all" | "default" | "none" | "_" | "-")) {
         warn(row, "host", format!("{} matches only a host of that name", quoted(host)), "leave it empty for any host");
     }
+    for host in hosts.iter().filter(|host| host.starts_with(['.', '!', '~'])) {
+        let remedy = "name each host, or use a condition such as host = *.example.com in when";
+        warn(row, "host", format!("{} matches only a host of that name", quoted(host)), remedy);
+    }
 }
 
 pub fn about_endpoint(row: &Row<'_>, pattern: &Pattern) {
@@ -91,6 +102,12 @@ pub fn about_endpoint(row: &Row<'_>, pattern: &Pattern) {
         () if pattern.text.starts_with("//") => Some(("a path", "put the host in the host field")),
         () if pattern.text.contains(",/") || pattern.text.contains("|/") => {
             Some(("one path", "give each path its own row, or use a wildcard"))
+        }
+        () if pattern.text.ends_with('/') && !pattern.wildcard && !pattern.segments.is_empty() => {
+            Some(("one path, and not as a prefix", "add * for all that is below it, or leave the last slash out"))
+        }
+        () if pattern.text.contains(['\u{200b}', '\u{200e}', '\u{2060}', '\u{feff}', '\u{ad}']) => {
+            Some(("it stands, with an invisible character", "type it again"))
         }
         () => None,
     };
@@ -109,7 +126,7 @@ fn foreign_syntax(segment: &Segment) -> Option<(&'static str, &'static str)> {
             "write fixed text outside braces, like {name}:cancel",
         )),
         Segment::Literal(text) if text.contains(".:") => Some((AS_TEXT, "for any ending write it like /login.*")),
-        Segment::Literal(text) if text.starts_with(['<', '[']) || text == "+" || text == "%s" => {
+        Segment::Literal(text) if text.starts_with(['<', '[']) || text == "$id" || text == "+" || text == "%s" => {
             Some((AS_TEXT, "write a parameter like /users/:id"))
         }
         Segment::Literal(text) => {
