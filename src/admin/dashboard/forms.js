@@ -4,6 +4,7 @@ import { ApiError, call } from "./api.js";
 import { h, update } from "./dom.js";
 import { notice, problems } from "./widgets.js";
 
+/** @import { Problem } from "./api.js" */
 /** @import { Attributes, Child } from "./dom.js" */
 /** @typedef {(values: Record<string, string>) => Promise<unknown>} Action */
 
@@ -73,8 +74,20 @@ export function form(style, controls, action) {
     if (element.ariaBusy === "true") return;
     element.ariaBusy = "true";
     try {
-      await action(Object.fromEntries([...new FormData(element)].map(([name, value]) => [name, String(value)])));
-      update(outcome);
+      /** @type {any} */
+      const reply = await action(
+        Object.fromEntries([...new FormData(element)].map(([name, value]) => [name, String(value)])),
+      );
+      /** @type {Problem[]} */
+      const warnings = reply?.warnings ?? [];
+      update(
+        outcome,
+        problems(
+          "warn",
+          "Done, but",
+          warnings.filter(({ file }) => file === "request"),
+        ),
+      );
       refreshNow();
     } catch (error) {
       update(outcome, failure(error));

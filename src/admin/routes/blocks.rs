@@ -15,9 +15,13 @@ use crate::admin::revocations::Chosen;
 use crate::admin::route::Route;
 use crate::admin::{Admin, ApiError, App, Reply};
 use crate::base::clock::DAY;
+use crate::base::invalid::Fault;
 use crate::base::{clip, dates};
+use crate::config::{Diagnostic, Snapshot};
 use crate::identity::blocks::{Block, BlockKind};
 use crate::identity::clients::Fingerprint;
+use crate::identity::jwt;
+use crate::pipeline::explain::client_named;
 
 pub fn routes() -> Vec<Route> {
     vec![
@@ -76,6 +80,8 @@ enum Placed {
         success: bool,
         saved: bool,
         block: BlockView,
+        #[serde(skip_serializing_if = "Vec::is_empty")]
+        warnings: Vec<Diagnostic>,
     },
 }
 
@@ -99,6 +105,21 @@ fn shown(app: &Admin, block: &Block) -> BlockView {
         added_by: block.added_by.clone(),
         key_of: owner.map(|key| key.client.name.to_string()),
     }
+}
+
+/// Such a block stands all the same, since its client or key may yet come.
+fn if_on_nobody(snapshot: &Snapshot, block: &Block) -> Option<Diagnostic> {
+    let Block { kind, source, .. } = block;
+    let message = match kind {
+        BlockKind::ApiKey if !snapshot.clients.keys.contains_key(&Fingerprint::of_key_or_id(source)) => {
+            "no client has this key; for a name use the type client"
+        }
+        BlockKind::Client if !source.starts_with(jwt::NAME_PREFIX) && client_named(snapshot, source).is_none() => {
+            "no client has this name; check its spelling and case, and for an address use the type ip"
+        }
+        _ => return None,
+    };
+    Some(Diagnostic::about_request(Fault::NoEffect, "source", message.to_owned()))
 }
 
 /// The blocks in force, newest first
@@ -152,9 +173,10 @@ async fn place_block(
             expires: duration.map(|duration| now + duration).or(super::expiry(asked.expiry.as_deref(), now)?),
             added_by: who.name.clone(),
         };
+        let warnings = Vec::from_iter(if_on_nobody(&app.config().snapshot(), &block));
         let saved = app.ledger().impose(vec![block.clone()], now)?;
         app.audit(&who, "block.add", &format!("{} {}", kind.name(), block.source));
-        Ok(Json(Placed::Block { success: true, saved, block: shown(app, &block) }))
+        Ok(Json(Placed::Block { success: true, saved, block: shown(app, &block), warnings }))
     })
     .await
 }

@@ -1,6 +1,7 @@
 //! Why a caller was refused, and whom a shadow policy would have refused.
 
 use std::cmp::Reverse;
+use std::net::IpAddr;
 
 use axum::Json;
 use axum::extract::State;
@@ -70,7 +71,8 @@ async fn refusals(State(app): State<App>, Name(name): Name) -> Reply<Refusals> {
         let (prefix, records) = (app.config().peek().settings.address.ipv6_prefix, app.records());
         let mut found = records.refusals.of(&name).to_vec();
         // Strangers are counted by the prefix of their IPv6 address.
-        let counted = name.parse().ok().map(|address| networks::format(address::counted(address, prefix)));
+        let counted =
+            name.parse().ok().map(|address: IpAddr| networks::format(address::counted(address.to_canonical(), prefix)));
         found.extend(
             counted.filter(|counted| *counted != name).iter().flat_map(|counted| records.refusals.of(counted)).cloned(),
         );

@@ -150,6 +150,9 @@ async fn change_token(
     who.require_login()?;
     change.name.as_deref().map(check_name).transpose()?;
     let expires = lifetime(change.duration.as_ref())?.map(|life| app.now() + life);
+    if change.name.is_none() && change.role.is_none() && expires.is_none() {
+        return Err(ApiError::bad_request("Give a name, a role, or a duration of up to a year"));
+    }
     app.blocking(move |app| {
         let changed = app.accounts.change(|book| {
             let found = book.tokens.iter().position(|token| token.id == id && app.now() < token.expires);

@@ -30,6 +30,7 @@ pub fn routes() -> Vec<Route> {
 #[derive(Deserialize, IntoParams)]
 #[into_params(parameter_in = Query)]
 struct UsageParameters {
+    #[serde(alias = "clientName", alias = "client_name")]
     client: Option<String>,
     /// A path, or a pattern such as `/api/*`
     endpoint: Option<String>,
@@ -229,7 +230,7 @@ fn csv(file: Vec<u8>, is_whole: bool) -> ApiResult<Response> {
 
 /// A date with no time includes its whole day.
 fn end(text: &str) -> Parsed<u64> {
-    let is_day = !text.contains(':') && text.parse::<u64>().is_err();
+    let is_day = !text.contains(':') && !matches!(text.parse::<u64>(), Ok(0 | 100_000_000..));
     moment(text).map(|start| if is_day { start + DAY } else { start })
 }
 

@@ -60,3 +60,16 @@ fn a_claim_too_long_to_be_a_name_is_logged() {
     assert_eq!(gateway.get("/").bearer(&token).status(), 401);
     gateway.wait_for_log("has 513 bytes, over the limit of 512");
 }
+
+#[test]
+fn a_block_on_nobody_draws_a_warning() {
+    let site = site();
+    let gateway = site.start();
+    let operator = site.log_in(&gateway, "operator");
+    let warns = |(source, kind)| {
+        operator.ok("POST", "/admin/blocks", json!({"source": source, "type": kind}))["warnings"][0]["type"]
+            == "NO_EFFECT"
+    };
+    assert_eq!([("Acme", "client"), ("192.0.2.1", "client"), ("acme", "api_key")].map(warns), [true; 3]);
+    assert_eq!([("acme", "client"), ("jwt:ann", "client"), ("acme-key", "api_key")].map(warns), [false; 3]);
+}
