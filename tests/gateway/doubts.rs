@@ -38,7 +38,7 @@ fn other_products_syntax_in_a_policy_draws_a_warning() {
         ("endpoint", "/files/:name:cancel"),
         ("endpoint", "//example.com/a"),
         ("endpoint", "/api/"),
-        ("endpoint", "/login\u{200b}"),
+        ("endpoint", "/log\u{200b}in"),
         ("host", "any"),
         ("host", ".example.com"),
         ("when", "header:A = b and header:B = b"),
@@ -112,6 +112,16 @@ fn months_and_milliseconds_that_are_read_as_minutes_and_seconds_draw_a_warning()
     let rows = ["1000/M,", "5,1M", "100,900000", "100/m,", "100,3600", "100,2592000"];
     assert_eq!(rows.map(|row| codes(Site::with_policies(&format!("limit,window\n{row}\n")))), [1, 1, 1, 0, 0, 0]);
     assert_eq!([5000, 5].map(|wait| codes(Site::new("").set("proxy.connect_timeout", wait))), [1, 0]);
+}
+
+#[test]
+fn a_clients_own_limit_that_cannot_be_read_draws_a_warning() {
+    let rows = "api_key;client_name;tier;Budget;note\nk;a;free;12.000;call first\nl;b;free;12 000;\nm;c;free;;\n";
+    let found = warnings(&policy("limit_from", "client:budget").file("clients.csv", rows));
+    assert_eq!(
+        found.iter().filter(|one| one.starts_with("NO_EFFECT")).collect::<Vec<_>>(),
+        ["NO_EFFECT clients.csv:2 budget"]
+    );
 }
 
 #[test]

@@ -2,17 +2,15 @@
 
 use std::collections::hash_map::Entry;
 
-use compact_str::CompactString;
-
 use super::Reader;
+use super::own_numbers::Unreadable;
 use crate::base::invalid::{Fault, Parsed, not_a, quoted};
 use crate::base::{Map, dates, values};
-use crate::config::format::{Row, Schema};
-use crate::config::{FileKind, Severity, Tiers, records};
+use crate::config::format::Row;
+use crate::config::{Severity, Tiers, records};
 use crate::identity::clients::{ApiKey, Client, Clients, Fingerprint, SigningSecret, TierId, is_well_formed_key};
 use crate::identity::networks::NetworkMap;
 use crate::identity::{jwt, networks, sealing};
-use crate::limit::MAX_LIMIT;
 
 const MAX_NAME_BYTES: usize = 256;
 const YEAR_2000: u64 = 946_684_800_000;
@@ -27,6 +25,7 @@ pub struct Collector<'a> {
     /// Built when the first range needs its client's tier.
     tier_by_subject: Option<Map<u64, (u32, Option<TierId>)>>,
     warned_of_plain_secret: bool,
+    unreadable: Unreadable,
 }
 
 impl<'a> Collector<'a> {
@@ -40,6 +39,7 @@ impl<'a> Collector<'a> {
             signing_secrets: Map::default(),
             tier_by_subject: None,
             warned_of_plain_secret: false,
+            unreadable: Unreadable::default(),
         }
     }
 
@@ -54,7 +54,7 @@ impl<'a> Collector<'a> {
         let active = row.get("active", values::boolean).unwrap_or(true);
         self.warn_of_plain_secret(row);
         let Some((key, name)) = key.zip(name) else { return };
-        let client = Client { numbers: own_numbers(row), ..Client::new(&name, tier) };
+        let client = Client { numbers: self.unreadable.sift(row), ..Client::new(&name, tier) };
         match self.keys.entry(key) {
             Entry::Occupied(first) => {
                 let cause = format!("the same key is on line {}, and that row wins", first.get().line);
@@ -95,8 +95,8 @@ impl<'a> Collector<'a> {
         }
     }
 
-    pub fn finish(self) -> Clients {
-        Clients::new(self.keys, self.ranges, self.signing_secrets)
+    pub fn finish(self) -> (Clients, Unreadable) {
+        (Clients::new(self.keys, self.ranges, self.signing_secrets), self.unreadable)
     }
 
     /// The tier on the client's first row in the clients file.
@@ -125,11 +125,6 @@ impl<'a> Collector<'a> {
             );
         }
     }
-}
-
-fn own_numbers(row: &Row<'_>) -> Box<[(CompactString, u64)]> {
-    let own = row.cells.iter().filter(|cell| !Schema::of(FileKind::Clients).columns.contains(&cell.name));
-    own.filter_map(|cell| Some((cell.name.into(), values::number(&cell.text, 0..=MAX_LIMIT).ok()?))).collect()
 }
 
 /// The row's `expires`, or `None` if it has none or says `never`.

@@ -10,6 +10,7 @@ pub mod json;
 mod lists;
 mod messages;
 mod overlay;
+mod own_numbers;
 mod policies;
 mod routes;
 mod settings;
@@ -82,7 +83,7 @@ pub fn add_keys(setup: &Setup, current: &Snapshot, new: &[&Held]) -> Option<Snap
         let is_new_key = held.record.topic == Topic::Key && held.record.base.is_none();
         clients.add_key(&reader.row_of(held, 1, &[]).filter(|_| is_new_key)?);
     }
-    let clients = current.clients.with_keys_of(&clients.finish()).filter(|_| report.is_valid())?;
+    let clients = current.clients.with_keys_of(&clients.finish().0).filter(|_| report.is_valid())?;
     Some(current.with_clients(clients))
 }
 
@@ -178,7 +179,7 @@ impl<'a> Reader<'a> {
             self.count_row(row);
             clients.add_range(row);
         });
-        let clients = clients.finish();
+        let (clients, unreadable) = clients.finish();
 
         let mut lists = lists::Collector::default();
         let network = |row: &Row<'_>| networks::parse(row.text("ip_or_cidr")?).ok().map(networks::format);
@@ -202,6 +203,7 @@ impl<'a> Reader<'a> {
         self.further_rows(Topic::Policy).for_each(|row| policies.add(&row, FileKind::Policies));
         let (policies, definitions) = policies.finish();
 
+        unreadable.warn_where_read(&policies, self.report);
         messages::warn_of_unused(&message_rows, &policies, self.report);
 
         let (recorded, files_digest, wording_digest) =

@@ -63,6 +63,8 @@ fn usage_adds_up_by_client_and_day_across_a_restart() {
     let usage = admin.get("/admin/usage/clients");
     assert_eq!(lines(&usage["clients"], &["client", "allowed", "refused"]), ["acme 3 1", "127.0.0.1 1 0"]);
     assert_eq!(lines(&usage["days"], &["allowed", "refused"]), ["2 1", "2 0"]);
+    let day = gateway::base::dates::format(first_day)[..10].replace('-', "");
+    assert_eq!(admin.get(&format!("/admin/usage/clients?clientName=acme&to={day}"))["totals"]["allowed"], 2);
     let file =
         admin.call("GET", &format!("/admin/usage/clients?format=csv&from={first_day}&to={}", first_day + DAY)).send();
     assert_eq!(file.text().lines().collect::<Vec<_>>(), ["client,allowed,refused,units", "acme,2,1,0"]);

@@ -103,7 +103,7 @@ pub fn about_endpoint(row: &Row<'_>, pattern: &Pattern) {
         () if pattern.text.contains(",/") || pattern.text.contains("|/") => {
             Some(("one path", "give each path its own row, or use a wildcard"))
         }
-        () if pattern.text.ends_with('/') && !pattern.wildcard && !pattern.segments.is_empty() => {
+        () if !pattern.wildcard && is_usual_prefix(&pattern.text) => {
             Some(("one path, and not as a prefix", "add * for all that is below it, or leave the last slash out"))
         }
         () if pattern.text.contains(['\u{200b}', '\u{200e}', '\u{2060}', '\u{feff}', '\u{ad}']) => {
@@ -114,6 +114,13 @@ pub fn about_endpoint(row: &Row<'_>, pattern: &Pattern) {
     if let Some((reading, remedy)) = whole.or_else(|| pattern.segments.iter().find_map(foreign_syntax)) {
         warn(row, "endpoint", format!("{} is read as {reading}", quoted(&pattern.text)), remedy);
     }
+}
+
+/// Such as nginx's `location /api/`. Other paths may well end in a slash, as Django's do.
+fn is_usual_prefix(text: &str) -> bool {
+    let last = text.strip_suffix('/').and_then(|path| path.rsplit('/').next()).unwrap_or("");
+    let is_version = last.strip_prefix('v').is_some_and(|number| number.parse::<u8>().is_ok());
+    is_version || matches!(last, "api" | "admin" | "app" | "assets" | "auth" | "internal" | "public" | "static")
 }
 
 /// How a segment in another product's syntax is read here, and what to write.
