@@ -20,7 +20,8 @@ const LIVES = [
 ];
 
 const roleChoice = (chosen = "viewer") => choice("Role", "role", asOptions(["viewer", "operator", "admin"]), chosen);
-const nameField = (value = "") => field("Name", "name", { required: true, maxlength: 64, value });
+const nameField = (value = "", autocomplete = "off") =>
+  field("Name", "name", { required: true, maxlength: 64, value, autocomplete });
 
 /** @param {string} label @param {boolean} required */
 const passwordField = (label, required) =>
@@ -61,7 +62,7 @@ function revealSeed({ name, enrolment: seed }, reveal) {
 
 /** @param {Reveal} reveal */
 function addUser(reveal) {
-  const controls = [nameField(), roleChoice(), passwordField("Password", true), reasonField()];
+  const controls = [nameField("", "username"), roleChoice(), passwordField("Password", true), reasonField()];
   ask("New user", controls, submit("Add"), async (values) => revealSeed(await call("POST", "users", values), reveal));
 }
 
@@ -70,7 +71,9 @@ function userTable(users, reveal) {
   const route = (/** @type {User} */ user) => `users/${encodeURIComponent(user.name)}`;
   function change(/** @type {User} */ user) {
     const hint = muted("A new password comes with a new authenticator key, and ends the user's sessions and tokens.");
-    const controls = [roleChoice(user.role), passwordField("New password, if any", false), hint, reasonField()];
+    // Else a password manager takes the new password for the admin's own.
+    const whose = h("input", { hidden: true, autocomplete: "username", value: user.name });
+    const controls = [whose, roleChoice(user.role), passwordField("New password, if any", false), hint, reasonField()];
     ask(`Change ${user.name}`, controls, submit("Save"), async (values) =>
       revealSeed(await call("PATCH", route(user), values), reveal),
     );
