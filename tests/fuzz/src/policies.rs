@@ -24,7 +24,10 @@ pub fn run(input: &[u8]) {
         explain(&snapshot, &get(path)).unwrap();
     }
 
-    let rows = snapshot.definitions.iter().map(|shown| [&[("id", shown.id.clone())], &shown.fields[..]].concat());
+    let rows = snapshot.definitions.iter().map(|shown| {
+        let fields = shown.fields.iter().map(|(name, text)| (*name, text.to_string()));
+        fields.chain([("id", shown.id.to_string())]).collect()
+    });
     let unused = Report::default();
     let empty = Table::parse(POLICIES, b"", Schema::of(FileKind::Policies), &unused).unwrap();
     let saved = empty.edit(Vec::new(), rows.collect()).unwrap();

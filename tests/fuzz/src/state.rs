@@ -96,7 +96,7 @@ fn without_damage<T>(folder: &Path, open: impl Fn() -> T) -> T {
 }
 
 fn vault() -> Vault {
-    Vault { variable: Some(SAMPLE_KEY.to_owned()), file: "/nonexistent".into() }
+    Vault { variable: Some(SAMPLE_KEY.to_owned()), file: "/nonexistent".into(), ..Vault::default() }
 }
 
 fn history(folder: &Path) {
