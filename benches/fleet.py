@@ -54,7 +54,8 @@ def knows(gateway: Server, key: str) -> bool:
 
 
 def cpu_seconds(servers: list[Server]) -> float:
-    return sum(server.exact_cpu_seconds() for server in servers)
+    """By ticks, since threads end meanwhile and the exact figure would lose their time."""
+    return sum(server.cpu_seconds() for server in servers)
 
 
 @dataclass
