@@ -11,6 +11,7 @@ use super::Decision;
 use crate::base::clock::{MINUTE, SECOND};
 use crate::base::fields::{Fields, number};
 use crate::limit::Algorithm;
+use crate::policy::Cost;
 use crate::store::Applied;
 
 const EXPOSED: &str = "X-RateLimit-Limit, X-RateLimit-Remaining, X-RateLimit-Reset, Retry-After, RateLimit, \
@@ -115,27 +116,39 @@ impl Decision<'_> {
                 .into_iter()
                 .for_each(|(name, value)| add(name, value.to_string())),
             7 => add("ratelimit", format!("limit={limit}, remaining={remaining}, reset={reset}")),
-            _ => add("ratelimit", format!("{};r={remaining};t={reset}", ietf_name(applied))),
+            8..=11 => add("ratelimit", format!("{};r={remaining};t={reset}", ietf_name(applied))),
+            _ => add("ratelimit", format!("{};a={remaining};w={reset}", ietf_name(applied))),
         }
         let describe = |applied: &Applied<'_>| {
             let (limit, window) = (applied.rule().shown_limit(), applied.rule().shown_window().div_ceil(SECOND));
             match applied.rule().algorithm {
                 _ if draft < 8 => format!("{limit};w={window}"),
                 Algorithm::Concurrency => format!("{};q={limit};qu=\"concurrent-requests\"", ietf_name(applied)),
+                _ if draft > 10 && applied.policy.terms.cost == Cost::Bytes => {
+                    format!("{};q={limit};qu=\"content-bytes\";w={window}", ietf_name(applied))
+                }
                 _ => format!("{};q={limit};w={window}", ietf_name(applied)),
             }
         };
         let mut listed: Vec<&Applied<'_>> = Vec::new();
         for other in self.shown_limits() {
-            // Before draft 8 an item is named by its quota, so of those with the same, the one that binds is listed.
-            let quota = other.rule().shown_limit();
-            match listed.iter_mut().find(|earlier| draft < 8 && earlier.rule().shown_limit() == quota) {
+            // Of limits that the draft cannot tell apart, the one that binds is listed.
+            match listed.iter_mut().find(|earlier| are_one_item(draft, earlier, other)) {
                 Some(earlier) if std::ptr::eq(other, applied) => *earlier = other,
                 Some(_) => {}
                 None => listed.push(other),
             }
         }
         add("ratelimit-policy", listed.into_iter().map(describe).collect::<Vec<_>>().join(", "));
+    }
+}
+
+/// Before draft 8 an item is named by its quota, and from draft 12 names are compared without case.
+fn are_one_item(draft: u8, one: &Applied<'_>, other: &Applied<'_>) -> bool {
+    match draft {
+        ..8 => one.rule().shown_limit() == other.rule().shown_limit(),
+        8..=11 => false,
+        _ => ietf_name(one).eq_ignore_ascii_case(&ietf_name(other)),
     }
 }
 

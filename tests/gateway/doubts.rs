@@ -226,7 +226,14 @@ fn later_drafts_have_the_newest_syntax_and_earlier_ones_list_each_quota_once() {
         |draft: i64| Site::with_policies("id,limit,layer\na,10/min,a\nb,10/hour,b\n").set("headers.ietf_draft", draft);
     let quotas = |draft| site(draft).start().get("/").send().field("RateLimit-Policy").unwrap().to_owned();
     assert_eq!([quotas(11), quotas(12)], [r#""a";q=10;w=60, "b";q=10;w=3600"#; 2]);
-    assert_eq!([11, 12].map(|draft| warnings(&site(draft)).len()), [0, 1]);
+    assert_eq!([12, 13].map(|draft| warnings(&site(draft)).len()), [0, 1]);
+    let standing = |draft: i64| {
+        let site = Site::with_policies("id,limit,layer,cost\na,10/min,a,\nA,20/min,b,\nb,900/min,c,bytes\n");
+        let reply = site.set("headers.ietf_draft", draft).start().get("/").send();
+        ["RateLimit", "RateLimit-Policy"].map(|name| reply.field(name).unwrap().to_owned())
+    };
+    assert_eq!(standing(11)[0], r#""a";r=9;t=60"#);
+    assert_eq!(standing(12), [r#""a";a=9;w=60"#, r#""a";q=10;w=60, "b";q=900;qu="content-bytes";w=60"#]);
     assert_eq!([6, 7].map(|draft| quotas(draft).matches("10;w=").count()), [1, 1]);
 }
 

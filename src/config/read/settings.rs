@@ -15,7 +15,7 @@ use crate::identity::networks;
 use crate::limit::{Algorithm, Rate, Rule, Window};
 use crate::policy::{Limit, Part, Policy};
 
-const NEWEST_DRAFT: u8 = 11;
+const NEWEST_DRAFT: u8 = 12;
 
 /// Also gives the token rules, if any, and the built-in policy for CORS preflights.
 pub fn read(
