@@ -10,6 +10,7 @@ use super::{Event, Refused};
 use crate::base::clock::{DAY, HOUR};
 use crate::base::{Map, clip};
 use crate::limit::Rule;
+use crate::store::Applied;
 
 /// Of names, and again of addresses, so that a flood from many addresses leaves the names alone.
 const MAX_CALLERS: usize = 4000;
@@ -31,7 +32,7 @@ pub struct Ground {
 
 impl Ground {
     pub(super) fn of(event: &Event<'_>, refused: &Refused<'_>) -> Self {
-        let refusing = event.limits.iter().filter(|limit| limit.refuses()).max_by_key(|limit| limit.standing().wait);
+        let refusing = Applied::refusing_longest(event.limits);
         let reason = refused.dead_key.map_or(refused.reason, |(_, why)| why);
         Self {
             status: refused.status,

@@ -127,8 +127,7 @@ impl<'a> Decision<'a> {
 
     /// The limit that the caller is told about: the one that refuses longest, or else the one with least left.
     pub fn headline(&self) -> Option<&Applied<'a>> {
-        let refusing = self.limits.iter().filter(|limit| limit.refuses()).max_by_key(|limit| limit.standing().wait);
-        refusing
+        Applied::refusing_longest(&self.limits)
             .or_else(|| self.shown_limits().min_by_key(|limit| (limit.remaining(), Reverse(limit.standing().reset))))
     }
 

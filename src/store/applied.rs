@@ -45,6 +45,11 @@ impl Applied<'_> {
         limits.iter_mut().zip(answers).for_each(|(limit, answer)| limit.answer = answer);
     }
 
+    /// Of those that refuse, the one with the longest wait.
+    pub fn refusing_longest(limits: &[Self]) -> Option<&Self> {
+        limits.iter().filter(|limit| limit.refuses()).max_by_key(|limit| limit.standing().wait)
+    }
+
     /// The runs of `limits` that belong to one policy each.
     pub fn by_policy(limits: &[Self]) -> impl Iterator<Item = &[Self]> {
         limits.chunk_by(|one, next| std::ptr::eq(one.policy, next.policy))
