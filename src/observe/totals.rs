@@ -22,6 +22,10 @@ pub struct Totals {
 }
 
 impl Totals {
+    pub fn of_policy(&self, id: &str) -> Counts {
+        self.policies.get(id).copied().unwrap_or_default()
+    }
+
     pub(super) fn add(&mut self, tally: &Tally, now: u64) {
         self.outcomes.iter_mut().zip(tally.outcomes).for_each(|(total, count)| *total += count);
         if self.policies.len() + self.list_hits.len() > MAX_NAMES {

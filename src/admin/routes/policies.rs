@@ -78,7 +78,6 @@ async fn list_policies(State(app): State<App>, Input(page): Input<Page>) -> Repl
         let (snapshot, records) = (app.config().snapshot(), app.records());
         let compiled: crate::base::Map<&str, &Policy> =
             snapshot.policies.all().map(|policy| (&*policy.id, policy)).collect();
-        let counts = |id: &str| records.totals.policies.get(id).copied().unwrap_or_default();
         let wanted = snapshot
             .definitions
             .iter()
@@ -93,14 +92,13 @@ async fn list_policies(State(app): State<App>, Input(page): Input<Page>) -> Repl
                 Provenance::Record => Some("fleet record".to_owned()),
                 Provenance::File => file,
             };
-            let written = row.fields.iter().filter(|(name, _)| *name != "id");
             PolicyView {
                 id: row.id.to_string(),
                 score: policy.map(|policy| policy.score()),
                 source: file,
-                counts: counts(&row.id),
+                counts: records.totals.of_policy(&row.id),
                 summary: policy.map(|policy| policy.describe_limits()),
-                written: written.map(|(name, text)| ((*name).to_owned(), text.to_string())).collect(),
+                written: row.fields.iter().map(|(name, text)| ((*name).to_owned(), text.to_string())).collect(),
             }
         });
         let tiers = snapshot.policies.all().filter(|policy| policy.origin == Origin::Tier).map(|policy| {
@@ -109,7 +107,7 @@ async fn list_policies(State(app): State<App>, Input(page): Input<Page>) -> Repl
                 tier: tier.to_owned(),
                 summary: policy.describe_limits(),
                 source: snapshot.source_of(Topic::Tier, tier),
-                counts: counts(&policy.id),
+                counts: records.totals.of_policy(&policy.id),
             }
         });
         let (total, version) = (snapshot.definitions.len(), app.config().stats().current_version);

@@ -115,7 +115,7 @@ async fn shadow(State(app): State<App>, Name(id): Name) -> Reply<Shadow> {
         Ok(Json(Shadow {
             policy: policy.id.clone(),
             summary: policy.describe_limits(),
-            counts: records.totals.policies.get(id.as_str()).copied().unwrap_or_default(),
+            counts: records.totals.of_policy(&id),
             clients: worst_off(hits().map(|(hit, seen)| (hit.client.as_str(), seen))),
             endpoints: worst_off(hits().map(|(hit, seen)| (hit.endpoint.as_str(), seen))),
         }))

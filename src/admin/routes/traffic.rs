@@ -97,10 +97,8 @@ async fn traffic(State(app): State<App>, Input(span): Input<Span>) -> Reply<Traf
         let (records, snapshot) = (app.records(), app.config().snapshot());
         let [clients, endpoints] = recent.leaders(&during);
         let shadows = snapshot.policies.all().filter(|policy| policy.mode == Mode::Shadow).take(100);
-        let shadow = |policy: &Policy| ShadowRank {
-            policy: policy.id.clone(),
-            counts: records.totals.policies.get(policy.id.as_str()).copied().unwrap_or_default(),
-        };
+        let shadow =
+            |policy: &Policy| ShadowRank { policy: policy.id.clone(), counts: records.totals.of_policy(&policy.id) };
         let endpoint = |(name, counts): (CompactString, Counts)| EndpointRank { endpoint: name.into(), counts };
         let second = |(time, counts): (u64, Counts)| [time, counts.allowed, counts.refused, counts.would_refuse];
         Ok(Traffic {
