@@ -66,8 +66,9 @@ impl Condition {
     }
 
     fn is_among_values(&self, text: &str) -> bool {
-        let is_in = |range: &IpNet| text.parse().is_ok_and(|address: IpAddr| range.contains(&address));
-        self.values().iter().any(|pattern| fits(pattern, text)) || self.ranges.iter().any(is_in)
+        let is_in_a_range = |address: IpAddr| self.ranges.iter().any(|range| range.contains(&address));
+        self.values().iter().any(|pattern| fits(pattern, text))
+            || (!self.ranges.is_empty() && text.parse().is_ok_and(is_in_a_range))
     }
 
     pub fn is_on_body(&self) -> bool {
