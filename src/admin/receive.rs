@@ -49,10 +49,8 @@ pub async fn receive(State(app): State<App>, request: Request, next: Next) -> Ap
     head.extensions.insert(Arc::clone(&received));
     let reply = next.run(Request::from_parts(head, Body::empty())).await;
     let is_json = reply.headers().get(header::CONTENT_TYPE).is_some_and(|kind| kind == "application/json");
-    match received.ignored() {
-        names @ [_, ..] if may_warn && is_json => with_warnings(reply, names).await,
-        _ => Ok(reply),
-    }
+    let ignored = if may_warn && is_json { received.ignored() } else { &[] };
+    if ignored.is_empty() { Ok(reply) } else { with_warnings(reply, ignored).await }
 }
 
 async fn read_body(app: &Admin, mut body: Body, limit: usize) -> ApiResult<(Bytes, Option<SemaphorePermit<'_>>)> {
