@@ -8,13 +8,13 @@ const ADDRESS_HEADERS: [&str; 5] = ["x-forwarded-for", "x-real-ip", "cf-connecti
 
 pub fn about_durations(row: &Row<'_>) {
     for (name, text) in row.cells.iter().map(|cell| (cell.name, &*cell.text)) {
-        if matches!(name, "limit" | "window" | "duration" | "within") && has_capital_m(text) {
+        if matches!(name, "limit" | "window") && has_capital_m(text) {
             let invalid = Fault::AmbiguousValue.because("M is read as minutes", "write min, or month or 30d");
             row.warn(name, invalid);
         }
         // Whole days and hours are how long spans are written in seconds.
         let looks_like_millis = |number: &u64| match name {
-            "window" | "duration" | "within" => *number >= 10_000 && !number.is_multiple_of(86_400),
+            "window" => *number >= 10_000 && !number.is_multiple_of(86_400),
             _ => name.ends_with("_timeout") && !number.is_multiple_of(3600),
         };
         if let Some(number) = text.parse().ok().filter(looks_like_millis).filter(|number| number.is_multiple_of(1000)) {
