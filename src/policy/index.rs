@@ -15,12 +15,12 @@ use crate::reading::{fields, path};
 /// A policy's place in the order of precedence: the lowest wins.
 pub(super) type Rank = u32;
 /// Boxed, so that a growing list of millions does not need a gigabyte in one piece, and then two.
-pub type Held = Box<Policy>;
+pub type BoxedPolicy = Box<Policy>;
 pub(super) type Ranks = SmallVec<[Rank; 8]>;
 
 #[derive(Debug, Default)]
 pub struct Policies {
-    pub(super) ranked: Vec<Held>,
+    pub(super) ranked: Vec<BoxedPolicy>,
     /// For each rank, the contest it takes part in. A layer has one for enforcing policies and one for shadows.
     pub(super) contests: Vec<u32>,
     root: Node,
@@ -64,8 +64,8 @@ struct CallerShelf {
 
 impl Policies {
     /// `policies` come in the order of their rows.
-    pub fn new(policies: impl IntoIterator<Item = impl Into<Held>>) -> Self {
-        let mut policies: Vec<Held> = policies.into_iter().map(Into::into).collect();
+    pub fn new(policies: impl IntoIterator<Item = impl Into<BoxedPolicy>>) -> Self {
+        let mut policies: Vec<BoxedPolicy> = policies.into_iter().map(Into::into).collect();
         policies.sort_by_cached_key(|policy| policy.precedence());
         let mut root = Node::default();
         let mut numbers: Map<(&str, Mode), u32> = Map::default();

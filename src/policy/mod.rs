@@ -19,7 +19,7 @@ pub use choice::Choice;
 pub use condition::Condition;
 pub use facts::{Facts, Reading, Seen};
 pub use gauge::Gauge;
-pub use index::{Held, Policies};
+pub use index::{BoxedPolicy, Policies};
 pub use model::{Limit, Matcher, Mode, OnMissing, Origin, Policy, describe_rule};
 pub use parts::Part;
 pub use pattern::{Pattern, Segment};

@@ -9,7 +9,7 @@ use crate::base::values;
 use crate::config::format::Row;
 use crate::config::templates::{BUILT_IN, Escape, Message, Messages, Template, Variable};
 use crate::config::{Report, Severity};
-use crate::policy::Held;
+use crate::policy::BoxedPolicy;
 
 pub fn add(messages: &mut Messages, row: &Row<'_>) {
     let compile = |field: &str, text: &str| -> Parsed<Template> {
@@ -40,7 +40,7 @@ pub fn add(messages: &mut Messages, row: &Row<'_>) {
 }
 
 /// `rows` has each row's type, file and line.
-pub fn warn_of_unused(rows: &[(String, String, usize)], policies: &[Held], report: &Report) {
+pub fn warn_of_unused(rows: &[(String, String, usize)], policies: &[BoxedPolicy], report: &Report) {
     let named: HashSet<&String> = policies.iter().filter_map(|policy| policy.message.as_ref()).collect();
     let built_in = BUILT_IN.map(|(kind, _)| kind);
     for (kind, file, line) in rows.iter().filter(|(kind, ..)| !named.contains(kind) && !built_in.contains(&&**kind)) {

@@ -8,7 +8,7 @@ use crate::base::values;
 use crate::config::format::{Row, Schema};
 use crate::config::{FileKind, Report, Severity};
 use crate::limit::MAX_LIMIT;
-use crate::policy::{Held, LimitFrom};
+use crate::policy::{BoxedPolicy, LimitFrom};
 
 const MOST_FOR_A_COLUMN: usize = 20;
 
@@ -31,7 +31,7 @@ impl Unreadable {
         numbers.into()
     }
 
-    pub fn warn_where_read(mut self, policies: &[Held], report: &Report) {
+    pub fn warn_where_read(mut self, policies: &[BoxedPolicy], report: &Report) {
         for policy in policies {
             let Some(LimitFrom::Column(column)) = policy.limit_from() else { continue };
             for (file, line) in self.0.remove(column.as_str()).unwrap_or_default() {

@@ -20,7 +20,8 @@ use crate::identity::jwt::JwtRules;
 use crate::identity::{networks, sealing};
 use crate::limit::{Algorithm, MAX_LIMIT, Rate, Rule, Window, calendar, digest};
 use crate::policy::{
-    Condition, Cost, Gauge, Held, Limit, LimitFrom, Matcher, Origin, Part, Pattern, Policy, Statuses, Tailoring, Terms,
+    BoxedPolicy, Condition, Cost, Gauge, Limit, LimitFrom, Matcher, Origin, Part, Pattern, Policy, Statuses, Tailoring,
+    Terms,
 };
 
 /// These are routes under `/admin/policies/`.
@@ -34,7 +35,7 @@ pub struct Collector<'a> {
     settings: &'a Settings,
     decides_only: bool,
     jwt: Option<&'a mut JwtRules>,
-    policies: Vec<Held>,
+    policies: Vec<BoxedPolicy>,
     definitions: Vec<Definition>,
     places: Map<CompactString, (Arc<str>, usize)>,
     file: Arc<str>,
@@ -71,7 +72,7 @@ impl<'a> Collector<'a> {
     }
 
     /// Adds the tiers' own policies.
-    pub fn finish(mut self) -> (Vec<Held>, Vec<Definition>) {
+    pub fn finish(mut self) -> (Vec<BoxedPolicy>, Vec<Definition>) {
         if let Some(flag) = self.limit_flag().filter(|_| !self.places.contains_key(FLAG_ID)) {
             let cell = |name, text: &'static str| Cell { name, text: text.into(), ..flag.clone() };
             let cells = vec![cell("id", FLAG_ID), cell("per", "ip"), flag.clone()];
