@@ -65,6 +65,11 @@ def free_port():
         return probe.getsockname()[1]
 
 
+def redis_server(port):
+    """The command that runs one."""
+    return ["redis-server", "--bind", "127.0.0.1", "--port", str(port), "--save", ""]
+
+
 def eventually(happened):
     deadline = time.monotonic() + 20
     while time.monotonic() < deadline:

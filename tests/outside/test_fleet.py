@@ -3,7 +3,7 @@
 import pytest
 from playwright.sync_api import expect
 
-from conftest import PASSWORD, Gateway, eventually, free_port, totp
+from conftest import PASSWORD, Gateway, eventually, free_port, redis_server, totp
 from pages import card, check, confirm, fill, press, row, visit
 
 
@@ -13,7 +13,7 @@ def fleet(tmp_path, monkeypatch, request, serve):
 
     monkeypatch.setenv("GATEWAY_MASTER_KEY", "01" * 32)
     redis, balancer, gateways = free_port(), free_port(), []
-    serve(redis, "redis-server", "--bind", "127.0.0.1", "--port", str(redis), "--save", "")
+    serve(redis, *redis_server(redis))
     for name in "edge-1", "edge-2", "edge-3":
         folder = tmp_path / name
         folder.mkdir()

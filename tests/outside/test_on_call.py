@@ -10,7 +10,7 @@ import pytest
 import requests
 from playwright.sync_api import expect
 
-from conftest import PASSWORD, eventually, free_port, totp
+from conftest import PASSWORD, eventually, free_port, redis_server, totp
 from pages import card, check, confirm, fill, log_in, press, row, visit
 
 CLIENTS = "api_key,client_name,tier\nk,acme,small\nl,acme labs,small\nf,=1+1,large\n"
@@ -37,7 +37,7 @@ class TestOutages:
     def run(self, serve, ports):
         commands = {
             "backend": ["python3", "-m", "http.server", "--bind", "127.0.0.1", str(ports["backend"])],
-            "redis": ["redis-server", "--bind", "127.0.0.1", "--port", str(ports["redis"]), "--save", ""],
+            "redis": redis_server(ports["redis"]),
         }
         return lambda name: serve(ports[name], *commands[name])
 

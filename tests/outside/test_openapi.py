@@ -11,7 +11,7 @@ from schemathesis.specs.openapi.checks import (
     status_code_conformance,
 )
 
-from conftest import PASSWORD, free_port, totp
+from conftest import PASSWORD, free_port, redis_server, totp
 
 CHECKS = [not_a_server_error, status_code_conformance, content_type_conformance, response_schema_conformance]
 CLIENTS = "api_key,client_name,tier,expires\nk,acme,basic,2068-01-01\n"
@@ -85,7 +85,7 @@ def gateway(start, serve, request, monkeypatch):
     if request.param == "fleet":
         monkeypatch.setenv("GATEWAY_MASTER_KEY", "01" * 32)
         redis = free_port()
-        serve(redis, "redis-server", "--bind", "127.0.0.1", "--port", str(redis), "--save", "")
+        serve(redis, *redis_server(redis))
         settings = f'store = {{ url = "redis://127.0.0.1:{redis}", timeout = "5s" }}\nfleet.name = "edge"'
     gateway = start(
         settings=settings,
